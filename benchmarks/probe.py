@@ -24,8 +24,8 @@ if __name__ == "__main__":
 import numpy as np
 
 if TYPE_CHECKING:
+    from nova_mpi.core.particles import Box, Particles
     from nova_mpi.integrator.leapfrog import Leapfrog
-    from nova_mpi.particles import Box, Particles
 
 
 class Job(NamedTuple):
@@ -78,7 +78,7 @@ def measure(
     """
     with tempfile.TemporaryDirectory(dir=scratch) as directory:
         record = Path(directory, "record.json")
-        probe = [sys.executable, __file__, record, steps, doublings]
+        probe = [sys.executable, "-m", "benchmarks.probe", record, steps, doublings]
         start = time.time()
         command = [*shlex.split(launcher), "-n", ranks, *probe, *arguments]
         call(command, env=os.environ | (environment or {}))
@@ -110,7 +110,7 @@ def _tile(particles: "Particles", box: "Box", doublings: int) -> "tuple[Particle
 
 def _work_by_level(leapfrog: "Leapfrog") -> list[int]:
     """This rank's work on each level in a base step, as the cuts count it."""
-    from nova_mpi.integrator.balance import PARTICLE_COST, oct_cost
+    from nova_mpi.gravity.mesh.balance import PARTICLE_COST, oct_cost
     from nova_mpi.parameters.schema import DEEPEST_LEVEL
 
     base, work = leapfrog.tree.base, [0] * (DEEPEST_LEVEL + 1)
@@ -129,8 +129,9 @@ def _record(path: Path, step_limit: int, doublings: int) -> None:
 
         from numba.core import event
 
-        from nova_mpi import cli, simulation
+        from nova_mpi.cli import app as cli
         from nova_mpi.integrator.leapfrog import Leapfrog, StepReport
+        from nova_mpi.running import simulation
 
     if doublings:
         read = simulation.initial_particles

@@ -24,7 +24,7 @@ fewest=${2:-16}
 study() {
     local kind=$1 factor=$2 ranks=()
     for ((n = fewest; n <= SLURM_NTASKS; n *= factor)); do ranks+=("$n"); done
-    python benchmarks/scaling.py "$kind" "$snapshot" --ranks "${ranks[@]}" \
+    python -m benchmarks.parallel.scaling "$kind" "$snapshot" --ranks "${ranks[@]}" \
         --launcher "srun --kill-on-bad-exit --distribution=block,Pack" \
         --output "scaling-$SLURM_JOB_ID"
 }

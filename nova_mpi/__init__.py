@@ -10,18 +10,18 @@ __version__ = "0.1.0"
 
 # Loaded on first use, so that reading a snapshot starts neither MPI nor the compiler.
 _PUBLIC = {
-    "Cells": "mesh.cells",
-    "InputError": "errors",
-    "NovaError": "errors",
-    "RefinementRule": "mesh.rules",
-    "Result": "simulation",
+    "Cells": "refinement.cells",
+    "InputError": "core.errors",
+    "NovaError": "core.errors",
+    "RefinementRule": "refinement.rules",
+    "Result": "running.simulation",
     "load_catalogue": "io.catalogue",
-    "load_parameters": "parameters",
-    "load_snapshot": "analysis.arrays",
-    "mass_function": "analysis.mass_function",
-    "match_halos": "analysis.matching",
-    "resume": "simulation",
-    "run": "simulation",
+    "load_parameters": "running.parameter_file",
+    "load_snapshot": "io.arrays",
+    "mass_function": "statistics.mass_function",
+    "match_halos": "halos.matching",
+    "resume": "running.simulation",
+    "run": "running.simulation",
 }
 __all__ = [
     "Cells",

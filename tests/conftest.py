@@ -9,7 +9,7 @@ settings.load_profile("seeded")
 @pytest.fixture
 def warnings_logged(monkeypatch):
     """The messages of the warnings that this process logs during the test."""
-    from nova_mpi.log import log
+    from nova_mpi.core.log import log
 
     messages = []
     monkeypatch.setattr(log, "warning", messages.append)

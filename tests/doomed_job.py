@@ -9,7 +9,7 @@ import signal
 import sys
 from threading import Timer
 
-from nova_mpi.cli import main
+from nova_mpi.cli.app import main
 from nova_mpi.parallel.launch import join_job
 
 moment, dice = sys.argv.pop(1), random.Random(sys.argv.pop(1))

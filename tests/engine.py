@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from nova_mpi.cosmology import Cosmology
+from nova_mpi.core.cosmology import Cosmology
+from nova_mpi.core.particles import Box, Particles, from_fixed_point, to_fixed_point
 from nova_mpi.domain.store import ParticleStore
-from nova_mpi.gravity.deposit import deposit, mass_unit
-from nova_mpi.gravity.solver import PoissonSolver
+from nova_mpi.gravity.mesh.deposit import deposit, mass_unit
+from nova_mpi.gravity.mesh.poisson import PoissonSolver
 from nova_mpi.integrator.leapfrog import Leapfrog, resolve_defaults
 from nova_mpi.mesh.tree import Tree
 from nova_mpi.parallel.backends import make_fft
 from nova_mpi.parallel.comm import serial
 from nova_mpi.parallel.fft import PencilFFT
 from nova_mpi.parameters.schema import Gravity, Parameters
-from nova_mpi.particles import Box, Particles, from_fixed_point, to_fixed_point
 
 EINSTEIN_DE_SITTER = Cosmology(1.0, 0.0, 0.7)
 LAMBDA_CDM = Cosmology(0.27, 0.73, 0.705)

@@ -6,12 +6,12 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 from scipy.optimize import brentq
 
-from nova_mpi.analysis.finder import find_halos
-from nova_mpi.cosmology import Cosmology
+from nova_mpi.core.cosmology import Cosmology
+from nova_mpi.core.particles import Box, Particles, to_fixed_point
+from nova_mpi.halos.finder import find_halos
 from nova_mpi.io.catalogue import Catalogue
 from nova_mpi.io.snapshot import write_snapshot
 from nova_mpi.parallel.comm import serial
-from nova_mpi.particles import Box, Particles, to_fixed_point
 
 G = 4.30092e-9  # (km/s)² Mpc / Msun
 CRITICAL_DENSITY = 2.77537e11  # h² Msun/Mpc³

@@ -34,10 +34,10 @@ summary = false
 
 def prepare(directory):
     """Three crossed waves in an Einstein–de Sitter box, which collapse at a = 0.25."""
-    from nova_mpi.cosmology import Cosmology
+    from nova_mpi.core.cosmology import Cosmology
+    from nova_mpi.core.particles import Box, Particles, to_fixed_point
     from nova_mpi.io.snapshot import write_snapshot
     from nova_mpi.parallel.comm import serial
-    from nova_mpi.particles import Box, Particles, to_fixed_point
 
     q = (np.indices((SIDE,) * 3).reshape(3, -1).T + 0.5) / SIDE
     shift = -A_START / 0.25 * np.sin(2 * np.pi * (q - [0.03, 0.4, 0.55])) / (2 * np.pi)

@@ -65,7 +65,9 @@ def on_ranks(ranks, function, *arguments):
     with tempfile.TemporaryDirectory() as directory:
         job = Path(directory, "job")
         job.write_bytes(pickle.dumps((function, arguments)))
-        result = _launch(ranks, ["-m", "mpi4py", __file__, job])
+        folder = Path(sys.modules[function.__module__].__file__).parent
+        path = os.pathsep.join([str(folder), ENVIRONMENT["PYTHONPATH"]])
+        result = _launch(ranks, ["-m", "mpi4py", __file__, job], env={"PYTHONPATH": path})
         assert result.returncode == 0, result.stdout + result.stderr
         return [pickle.loads(job.with_suffix(f".{r}").read_bytes()) for r in range(ranks)]
 

@@ -3,12 +3,12 @@
 import time
 
 import numpy as np
-from experiment import SMALL_BOX, Experiment, deepest_level, main, warm_parameters
 from matplotlib.figure import Figure
 
 import nova_mpi
-from nova_mpi.analysis.plots.canvas import panels
-from nova_mpi.analysis.runs import Run
+from benchmarks.paper.experiment import SMALL_BOX, Experiment, deepest_level, main, warm_parameters
+from nova_mpi.plots.canvas import panels
+from nova_mpi.statistics.runs import Run
 
 
 def standard_with_shape_test(cells: nova_mpi.Cells) -> np.ndarray:

@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import nova_mpi
-from nova_mpi.analysis.runs import Run
 from nova_mpi.parallel.launch import failing_together, join_job
+from nova_mpi.statistics.runs import Run
 
 RULES = ("standard", "nova", "collapse")
 COLOURS = {"standard": "C0", "nova": "C3", "collapse": "C2"}

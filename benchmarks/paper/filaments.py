@@ -4,13 +4,13 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from experiment import Experiment, main, spurious_halos
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from nova_mpi.analysis.maps import View, density_map
-from nova_mpi.analysis.plots.canvas import panels
-from nova_mpi.analysis.runs import Run
+from benchmarks.paper.experiment import Experiment, main, spurious_halos
+from nova_mpi.plots.canvas import panels
+from nova_mpi.statistics.maps import View, density_map
+from nova_mpi.statistics.runs import Run
 
 DENSITY_RANGE = (0.7, 700)  # projected, over the mean
 

@@ -1,11 +1,19 @@
 """Cumulative halo mass functions of each rule, at three resolutions of the same phases."""
 
 import numpy as np
-from experiment import COLOURS, COSMOLOGY, RULES, Experiment, deepest_level, dense_halos, main
 from matplotlib.figure import Figure
 
-from nova_mpi.analysis.plots.canvas import MASS_UNIT, panels
+from benchmarks.paper.experiment import (
+    COLOURS,
+    COSMOLOGY,
+    RULES,
+    Experiment,
+    deepest_level,
+    dense_halos,
+    main,
+)
 from nova_mpi.initial_conditions.warm import warm_scales
+from nova_mpi.plots.canvas import MASS_UNIT, panels
 
 BINS = (0, 1e10, 1e11, np.inf)  # Msun/h
 MASSES = np.geomspace(3e8, 1e14, 400)

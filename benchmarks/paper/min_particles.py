@@ -1,8 +1,9 @@
 """The filaments of `nova` at N_c = 32 and 128, at two resolutions."""
 
-from experiment import CENSUS, Experiment, census, main
-from filaments import most_fragmented, side_by_side
 from matplotlib.figure import Figure
+
+from benchmarks.paper.experiment import CENSUS, Experiment, census, main
+from benchmarks.paper.filaments import most_fragmented, side_by_side
 
 
 def draw(experiment: Experiment) -> Figure:

@@ -1,15 +1,23 @@
 """Density profiles of the same halos under each rule: near 1e12 and 1e14 Msun."""
 
 import numpy as np
-from experiment import COLOURS, COSMOLOGY, PAPER_BOX, RULES, SMALL_BOX, Experiment, main
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from benchmarks.paper.experiment import (
+    COLOURS,
+    COSMOLOGY,
+    PAPER_BOX,
+    RULES,
+    SMALL_BOX,
+    Experiment,
+    main,
+)
 from nova_mpi import NovaError
-from nova_mpi.analysis.matching import match_halos
-from nova_mpi.analysis.plots.canvas import MASS_UNIT, panels
-from nova_mpi.analysis.profiles import density_profile
-from nova_mpi.analysis.runs import Run
+from nova_mpi.halos.matching import match_halos
+from nova_mpi.plots.canvas import MASS_UNIT, panels
+from nova_mpi.statistics.profiles import density_profile
+from nova_mpi.statistics.runs import Run
 
 HALOS = ((1e12, SMALL_BOX), (1e14, PAPER_BOX))  # Msun, and the box in which to look for it
 RADII = (0.05, 0.1, 0.3)  # of the virial radius, for the table

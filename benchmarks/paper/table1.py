@@ -1,10 +1,10 @@
 """Table 1: the scatter σ_q of q = λmax/λmin among N_c uniform particles, and η = 1 + σ_q/2."""
 
-from experiment import Experiment, main
 from matplotlib.figure import Figure
 
-from nova_mpi.analysis.plots.canvas import panels
-from nova_mpi.mesh.anisotropy import uniform_scatter
+from benchmarks.paper.experiment import Experiment, main
+from nova_mpi.plots.canvas import panels
+from nova_mpi.refinement.anisotropy import uniform_scatter
 
 PAPER = {
     8: 0.748626,

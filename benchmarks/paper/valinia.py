@@ -7,14 +7,14 @@ Lengths are in boxes. Below 128³, the clumpiness measures only the rows of the 
 from typing import NamedTuple
 
 import numpy as np
-from experiment import Experiment, Table, lattice_level, main
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from nova_mpi.analysis.maps import View, refinement_map
-from nova_mpi.analysis.plots.canvas import panels
-from nova_mpi.analysis.runs import Run
-from nova_mpi.particles import from_fixed_point
+from benchmarks.paper.experiment import Experiment, Table, lattice_level, main
+from nova_mpi.core.particles import from_fixed_point
+from nova_mpi.plots.canvas import panels
+from nova_mpi.statistics.maps import View, refinement_map
+from nova_mpi.statistics.runs import Run
 
 CASES = (("standard", 8), ("standard", 32), ("nova", 32))
 NODE_OFFSET = 0.0125  # the nodes lie this far to either side of x = 1/2, in turn

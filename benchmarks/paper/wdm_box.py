@@ -1,10 +1,10 @@
 """The warm box under each rule, with its halos circled."""
 
-from experiment import CENSUS, Experiment, census, main
 from matplotlib.figure import Figure
 
-from nova_mpi.analysis.maps import View
-from nova_mpi.analysis.plots.images import plot_maps
+from benchmarks.paper.experiment import CENSUS, Experiment, census, main
+from nova_mpi.plots.images import plot_maps
+from nova_mpi.statistics.maps import View
 
 
 def draw(experiment: Experiment) -> Figure:

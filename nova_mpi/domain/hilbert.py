@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from nova_mpi.jit import inline, kernel
-from nova_mpi.particles import POSITION_BITS
+from nova_mpi.compiled.jit import inline, kernel
+from nova_mpi.core.particles import POSITION_BITS
 
 KEY_LEVELS = 21
 KEY_END = 1 << (3 * KEY_LEVELS)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from nova_mpi.compiled.jit import inline, kernel
+from nova_mpi.core.particles import Particles
 from nova_mpi.domain.hilbert import ranks_of_positions
-from nova_mpi.jit import inline, kernel
 from nova_mpi.parallel.comm import Comm
-from nova_mpi.particles import Particles
 
 _BATCH = 1 << 18  # particles that a rank sends at a time, which bounds the buffers
 _SLACK = 1.25  # spare rows cost no memory until they are used

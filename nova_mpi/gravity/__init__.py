@@ -1,1 +1,1 @@
-"""Gravity on the octree. The potential φ obeys ∇²φ = δ, with lengths in boxes."""
+"""The solvers, behind one interface."""

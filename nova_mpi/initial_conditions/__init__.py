@@ -3,9 +3,9 @@
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from nova_mpi.core.particles import Box, Particles
     from nova_mpi.parallel.comm import Comm
     from nova_mpi.parameters import Parameters
-    from nova_mpi.particles import Box, Particles
 
 
 def initial_particles(comm: "Comm", parameters: "Parameters") -> "tuple[Particles, Box]":

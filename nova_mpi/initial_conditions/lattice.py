@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from nova_mpi.core.particles import Box, Particles, to_fixed_point
 from nova_mpi.parallel.fft import Block, block_shape
-from nova_mpi.particles import Box, Particles, to_fixed_point
 
 CHUNK = 1 << 16  # values in the double-precision temporaries
 

@@ -7,9 +7,9 @@ from math import pi
 
 import numpy as np
 
+from nova_mpi.core.particles import Box, Particles
 from nova_mpi.initial_conditions.lattice import Lattice, slabs
 from nova_mpi.parallel.fft import FFT, mode_numbers
-from nova_mpi.particles import Box, Particles
 
 
 def displaced_lattice(fft: FFT, overdensity: np.ndarray, box: Box, order: int) -> Particles:

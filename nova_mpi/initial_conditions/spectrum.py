@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nova_mpi.cosmology import Cosmology
-from nova_mpi.errors import InputError
+from nova_mpi.core.cosmology import Cosmology
+from nova_mpi.core.errors import InputError
+from nova_mpi.core.log import log
 from nova_mpi.initial_conditions.warm import warm_transfer
 from nova_mpi.io.spectrum_tables import read_spectrum_table, read_transfer_ratio
-from nova_mpi.log import log
 from nova_mpi.parameters import Parameters
 from nova_mpi.parameters.messages import blame
 

@@ -3,7 +3,9 @@
 from math import pi, sqrt
 from typing import NamedTuple
 
-from nova_mpi.cosmology import Cosmology
+from nova_mpi.core.cosmology import Cosmology
+from nova_mpi.core.log import log
+from nova_mpi.core.particles import Box, Particles
 from nova_mpi.initial_conditions.gaussian import overdensity_modes
 from nova_mpi.initial_conditions.lpt import displaced_lattice
 from nova_mpi.initial_conditions.resources import Footprint, require_memory
@@ -16,12 +18,10 @@ from nova_mpi.io.formats import scan
 from nova_mpi.io.reading import read_masses, read_source
 from nova_mpi.io.source import Source
 from nova_mpi.io.spectrum_tables import SAVED_TITLE, format_spectrum
-from nova_mpi.log import log
 from nova_mpi.parallel.comm import Comm
 from nova_mpi.parallel.fft import PencilFFT
 from nova_mpi.parameters import Parameters
 from nova_mpi.parameters.messages import blame
-from nova_mpi.particles import Box, Particles
 
 SPECTRUM_NAME = "linear_power_z0.txt"
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nova_mpi.cosmology import Cosmology
+from nova_mpi.core.cosmology import Cosmology
 
 NU = 1.2
 

@@ -8,10 +8,10 @@ from math import pi
 
 import numpy as np
 
+from nova_mpi.core.particles import Box, Particles
 from nova_mpi.initial_conditions.lattice import Lattice
 from nova_mpi.parallel.comm import Comm
 from nova_mpi.parallel.fft import RealLayout
-from nova_mpi.particles import Box, Particles
 
 K_P, K_A = 2 * pi, 4 * pi
 

@@ -12,28 +12,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from nova_mpi.compiled.memory import Batches, keep_memory_tight
+from nova_mpi.core.errors import NovaError
+from nova_mpi.core.log import log as logger
+from nova_mpi.core.particles import Box, Particles
+from nova_mpi.core.timing import Stopwatch
 from nova_mpi.domain.store import ParticleStore
-from nova_mpi.errors import NovaError
-from nova_mpi.gravity.deposit import deposit, heaviest_cell, mass_unit
-from nova_mpi.gravity.forces import force_field
-from nova_mpi.gravity.multigrid import ConvergenceError
-from nova_mpi.gravity.solver import PoissonSolver
-from nova_mpi.integrator import balance
+from nova_mpi.gravity.mesh import balance
+from nova_mpi.gravity.mesh.deposit import deposit, heaviest_cell, mass_unit
+from nova_mpi.gravity.mesh.forces import force_field
+from nova_mpi.gravity.mesh.motion import AWAITING_KICK, Push, hand_down, push_particles, settle
+from nova_mpi.gravity.mesh.multigrid import ConvergenceError
+from nova_mpi.gravity.mesh.poisson import PoissonSolver
 from nova_mpi.integrator.energy import EnergyBudget
-from nova_mpi.integrator.motion import AWAITING_KICK, Push, hand_down, push_particles, settle
 from nova_mpi.integrator.steps import next_scale_factor
-from nova_mpi.integrator.timing import Stopwatch
-from nova_mpi.log import log as logger
-from nova_mpi.memory import Batches, keep_memory_tight
-from nova_mpi.mesh.cells import Contents
 from nova_mpi.mesh.fields import Fields
-from nova_mpi.mesh.refinement import choose_splits
-from nova_mpi.mesh.rules import RefinementRule, default_eta, make_rule
 from nova_mpi.mesh.tree import Tree
 from nova_mpi.parallel.comm import Comm
 from nova_mpi.parallel.fft import FFT
 from nova_mpi.parameters.schema import DEEPEST_LEVEL, Parameters
-from nova_mpi.particles import Box, Particles
+from nova_mpi.refinement.cells import Contents
+from nova_mpi.refinement.rules import RefinementRule, default_eta, make_rule
+from nova_mpi.refinement.splitting import choose_splits
 
 _LEVELS = DEEPEST_LEVEL + 1
 _WORK_BETWEEN_SORTS = 24  # for each particle

@@ -2,7 +2,7 @@
 
 from math import ceil, exp, log, pi, sqrt
 
-from nova_mpi.cosmology import Cosmology
+from nova_mpi.core.cosmology import Cosmology
 from nova_mpi.parameters.schema import Time
 
 

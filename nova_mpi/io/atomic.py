@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from nova_mpi.errors import NovaError
+from nova_mpi.core.errors import NovaError
 
 
 def temporary_name(path: Path) -> Path:

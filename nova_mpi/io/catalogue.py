@@ -16,12 +16,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import h5py
 import numpy as np
 
-from nova_mpi import __version__, units
-from nova_mpi.cosmology import Cosmology
-from nova_mpi.errors import InputError
+from nova_mpi import __version__
+from nova_mpi.core import units
+from nova_mpi.core.cosmology import Cosmology
+from nova_mpi.core.errors import InputError
+from nova_mpi.core.log import log
+from nova_mpi.core.particles import Box
 from nova_mpi.io.atomic import publish, temporary_name, writing
-from nova_mpi.log import log
-from nova_mpi.particles import Box
 
 if TYPE_CHECKING:
     from nova_mpi.parallel.comm import Comm

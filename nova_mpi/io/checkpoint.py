@@ -17,13 +17,13 @@ import numpy as np
 from numpy.lib import format as npy
 
 from nova_mpi import __version__
-from nova_mpi.cosmology import Cosmology
-from nova_mpi.errors import InputError, NovaError
+from nova_mpi.compiled.memory import Batches
+from nova_mpi.core.cosmology import Cosmology
+from nova_mpi.core.errors import InputError, NovaError
+from nova_mpi.core.log import log
+from nova_mpi.core.particles import Box, Particles
 from nova_mpi.io.atomic import atomic, publish, temporary_name
-from nova_mpi.log import log
-from nova_mpi.memory import Batches
 from nova_mpi.parallel.comm import Comm
-from nova_mpi.particles import Box, Particles
 
 FORMAT_VERSION = 1
 KEPT = 2  # the newest, and one to fall back on

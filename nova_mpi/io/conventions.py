@@ -3,12 +3,12 @@
 from math import isclose, sqrt
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from nova_mpi import units
-from nova_mpi.cosmology import Cosmology
-from nova_mpi.errors import InputError
+from nova_mpi.core import units
+from nova_mpi.core.cosmology import Cosmology
+from nova_mpi.core.errors import InputError
+from nova_mpi.core.log import log
+from nova_mpi.core.particles import Box
 from nova_mpi.io.source import GAS, NEUTRINOS, STARS, Source
-from nova_mpi.log import log
-from nova_mpi.particles import Box
 
 if TYPE_CHECKING:
     from nova_mpi.parameters import Parameters

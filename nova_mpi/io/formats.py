@@ -5,7 +5,7 @@ from pathlib import Path
 
 import h5py
 
-from nova_mpi.errors import InputError
+from nova_mpi.core.errors import InputError
 from nova_mpi.io import gadget_binary, gadget_hdf5, grafic
 from nova_mpi.io.source import Source
 

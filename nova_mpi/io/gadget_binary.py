@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from nova_mpi.errors import InputError
+from nova_mpi.core.errors import InputError
 from nova_mpi.io.records import MARKER, Rows, byte_order, read_array, read_marker
 from nova_mpi.io.source import (
     Header,

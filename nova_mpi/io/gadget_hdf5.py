@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import h5py
 import numpy as np
 
-from nova_mpi import units
-from nova_mpi.errors import InputError
+from nova_mpi.core import units
+from nova_mpi.core.errors import InputError
 from nova_mpi.io.source import (
     Header,
     Segment,

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nova_mpi import units
-from nova_mpi.cosmology import Cosmology
-from nova_mpi.errors import InputError
+from nova_mpi.core import units
+from nova_mpi.core.cosmology import Cosmology
+from nova_mpi.core.errors import InputError
 from nova_mpi.io.records import MARKER, byte_order, read_array, read_marker
 from nova_mpi.io.source import Header, Segment, Source, stated, stated_cosmology
 

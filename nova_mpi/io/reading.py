@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from nova_mpi.errors import InputError
+from nova_mpi.core.errors import InputError
+from nova_mpi.core.log import log
+from nova_mpi.core.particles import Box, Particles, to_fixed_point
 from nova_mpi.io.conventions import Conventions, Interpreter
 from nova_mpi.io.formats import scan
 from nova_mpi.io.source import Segment, Source
-from nova_mpi.log import log
-from nova_mpi.particles import Box, Particles, to_fixed_point
 
 if TYPE_CHECKING:
     from nova_mpi.parallel.comm import Comm

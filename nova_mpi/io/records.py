@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nova_mpi.errors import InputError
+from nova_mpi.core.errors import InputError
 
 MARKER = 4  # bytes
 

@@ -10,9 +10,9 @@ from pathlib import Path
 from socket import gethostname
 
 from nova_mpi import __version__
-from nova_mpi.errors import InputError, NovaError
+from nova_mpi.core.errors import InputError, NovaError
+from nova_mpi.core.log import log
 from nova_mpi.io.atomic import atomic
-from nova_mpi.log import log
 from nova_mpi.parallel.comm import Comm
 from nova_mpi.parameters import Parameters
 

@@ -12,12 +12,13 @@ from typing import NamedTuple
 import h5py
 import numpy as np
 
-from nova_mpi import __version__, units
+from nova_mpi import __version__
+from nova_mpi.core import units
+from nova_mpi.core.particles import Box, Particles, from_fixed_point
 from nova_mpi.io.atomic import publish, temporary_name, writing
 from nova_mpi.io.source import NO_LAMBDA
 from nova_mpi.parallel.comm import Comm
 from nova_mpi.parallel.quantiles import quantile_keys
-from nova_mpi.particles import Box, Particles, from_fixed_point
 
 FORMAT_VERSION = 1
 PARTICLES_PER_FILE = 1 << 25

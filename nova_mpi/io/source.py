@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from nova_mpi.errors import InputError
+from nova_mpi.core.errors import InputError
 
 GAS, STARS, NEUTRINOS = 0, 4, 6
 # Our snapshots hold this for ΩΛ = 0: at exactly 0, yt would drop every factor of a and h.

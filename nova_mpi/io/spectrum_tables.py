@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nova_mpi.errors import InputError
-from nova_mpi.io.text import Table, read_table
-from nova_mpi.log import log
+from nova_mpi.core.errors import InputError
+from nova_mpi.core.log import log
+from nova_mpi.core.text import Table, read_table
 
 FORMAT_VERSION = 1  # of the table that a run saves
 SAVED_TITLE = "# nova-mpi linear spectrum, format version"

@@ -1,1 +1,1 @@
-"""The octree, and the rules that refine it."""
+"""The octree."""

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nova_mpi.compiled.jit import kernel
+from nova_mpi.compiled.simd import load, splat, store
 from nova_mpi.domain.hilbert import first_key
-from nova_mpi.jit import kernel
 from nova_mpi.mesh.level import VOID, Level, hash_table, new_field
 from nova_mpi.mesh.octs import decode, slot_of
 from nova_mpi.parallel.comm import Comm
-from nova_mpi.simd import load, splat, store
 
 # Columns of `Fields.marks`. The first eight hold what the refinement rule made of each cell.
 SPLIT = 8  # the cells that were split

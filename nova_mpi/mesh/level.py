@@ -12,8 +12,8 @@ from functools import cached_property
 
 import numpy as np
 
+from nova_mpi.compiled.jit import inline, kernel
 from nova_mpi.domain.hilbert import KEY_END, ranks_of_cell
-from nova_mpi.jit import inline, kernel
 from nova_mpi.mesh.octs import (
     ALL,
     ALL_AROUND,

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nova_mpi.jit import inline
-from nova_mpi.simd import Vector, flip, load, where
+from nova_mpi.compiled.jit import inline
+from nova_mpi.compiled.simd import Vector, flip, load, where
 
 ALL = 0xFF
 _BITS = 21  # of each coordinate in an oct's code

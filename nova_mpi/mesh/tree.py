@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nova_mpi.memory import Batches
+from nova_mpi.compiled.memory import Batches
 from nova_mpi.mesh.fields import RECORD, Fields, inherit, migrate, to_records
 from nova_mpi.mesh.level import NO_CHILDREN, VOID, Level, root_level
 from nova_mpi.parallel.comm import Comm

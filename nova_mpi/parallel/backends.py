@@ -2,7 +2,7 @@
 
 from importlib import import_module
 
-from nova_mpi.log import log
+from nova_mpi.core.log import log
 from nova_mpi.parallel.comm import Comm
 from nova_mpi.parallel.fft import FFT, PencilFFT
 from nova_mpi.parameters import Parameters

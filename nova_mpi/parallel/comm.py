@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from nova_mpi.errors import NovaError
+from nova_mpi.core.errors import NovaError
 
 try:
     from mpi4py import MPI

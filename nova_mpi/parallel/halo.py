@@ -11,7 +11,7 @@ import llvmlite.binding as llvm
 import numpy as np
 from numba import types
 
-from nova_mpi.jit import inline, kernel, routine
+from nova_mpi.compiled.jit import inline, kernel, routine
 from nova_mpi.parallel.comm import MAX_MESSAGE_BYTES, MPI, POLLS_BEFORE_YIELD, Comm
 
 _SIDES: Any = np.arange(2)  # numba would compile a routine anew for each plain int

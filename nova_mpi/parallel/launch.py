@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, NoReturn
 
 import mpi4py
 
-from nova_mpi.errors import NovaError
+from nova_mpi.core.errors import NovaError
 
 if TYPE_CHECKING:
     from mpi4py import MPI

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from difflib import get_close_matches
 from typing import Any
 
-from nova_mpi.errors import InputError
+from nova_mpi.core.errors import InputError
 from nova_mpi.parameters.schema import Parameters
 
 _CAUSES = {

@@ -7,7 +7,7 @@ from typing import Literal, Self
 import tomli_w
 from pydantic import Field, PrivateAttr, field_validator, model_validator
 
-from nova_mpi.errors import InputError
+from nova_mpi.core.errors import InputError
 from nova_mpi.parameters.inputs import CosmologySection, InitialConditions
 from nova_mpi.parameters.section import RelativePath, Section
 

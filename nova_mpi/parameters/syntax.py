@@ -5,8 +5,8 @@ import tomllib
 from pathlib import Path
 from typing import Any, get_args, get_origin
 
-from nova_mpi.errors import InputError
-from nova_mpi.io.text import parse_number
+from nova_mpi.core.errors import InputError
+from nova_mpi.core.text import parse_number
 from nova_mpi.parameters.messages import sections
 
 # Strings and comments come first, so that nothing inside them is taken for a number.

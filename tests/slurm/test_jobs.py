@@ -16,7 +16,7 @@ pytestmark = pytest.mark.skipif(
 # SLURM's shortest time limit is a minute. This makes a run outlast it on a machine of any speed.
 SLOW_NOVA = """#!{python}
 import time
-from nova_mpi.cli import main
+from nova_mpi.cli.app import main
 from nova_mpi.parallel.launch import join_job
 
 join_job()

@@ -1,1 +1,0 @@
-"""From snapshots to halos, statistics and pictures."""

@@ -1,0 +1,1 @@
+"""Compiling kernels, vector registers and memory."""

@@ -1,0 +1,1 @@
+"""What every other folder needs: errors, the log, units, cosmology, particles and text."""

@@ -1,0 +1,103 @@
+"""The base level's potential, by FFT with the Green's function of the 7-point Laplacian."""
+
+import numpy as np
+
+from nova_mpi.compiled.jit import kernel
+from nova_mpi.mesh.level import Level, new_field
+from nova_mpi.mesh.octs import decode
+from nova_mpi.parallel.comm import Comm
+from nova_mpi.parallel.fft import FFT, block_shape, mode_numbers
+
+
+class BaseSolver:
+    """Carries octs to the FFT's pencils and back. It serves until the cuts move."""
+
+    def __init__(self, comm: Comm, fft: FFT, level: Level) -> None:
+        self.comm, self.fft, self.level = comm, fft, level
+        x, y = _corners(level.codes[level.own])
+        destination = fft.real.owner(x, y)
+        self._rows = level.own[np.argsort(destination, kind="stable")]
+        self._sent = np.bincount(destination, minlength=comm.size)
+        self._received = comm.swap_counts(self._sent)
+        self._codes = comm.exchange(level.codes[self._rows], self._sent, self._received)
+        self._origin = (fft.real.block[0].start, fft.real.block[1].start)
+        n = fft.real.n
+        # Minus the Laplacian's eigenvalue is the sum of these over the axes.
+        self._eigenvalues = [
+            (2 * n * np.sin(np.pi * k.ravel() / n)) ** 2 for k in mode_numbers(fft)
+        ]
+
+    def solve(self, mass: np.ndarray, density_of_unit: float) -> np.ndarray:
+        """φ with its ghosts filled, where a cell's density is `mass` × `density_of_unit`."""
+        modes = self.fft.forward(self._to_pencil(mass, density_of_unit))
+        modes = np.ascontiguousarray(modes, np.complex64)
+        _divide_by_laplacian(modes.view(np.float32), *self._eigenvalues)
+        pencil = np.ascontiguousarray(self.fft.backward(modes), np.float32)
+        del modes
+        octs = np.empty((len(self._codes), 8), np.float32)
+        _copy_octs(pencil, octs, self._codes, self._origin, False)
+        del pencil
+        potential = new_field(self.level.size)
+        _as_rows(potential)[self._rows] = _as_rows(
+            self.comm.exchange(octs, self._received, self._sent)
+        )
+        self.level.halo.fill(potential)
+        return potential
+
+    def _to_pencil(self, mass: np.ndarray, density_of_unit: float) -> np.ndarray:
+        octs = _overdensity(mass, self._rows, density_of_unit)
+        octs = self.comm.exchange(octs, self._sent, self._received)
+        pencil = np.empty(block_shape(self.fft.real.block), np.float32)
+        _copy_octs(pencil, octs, self._codes, self._origin, True)
+        return pencil
+
+
+def _as_rows(field: np.ndarray) -> np.ndarray:
+    """One opaque item for each oct, which numpy moves far faster than rows."""
+    return field.reshape(-1).view("V32")
+
+
+@kernel
+def _corners(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    x, y = np.empty(len(codes), np.int64), np.empty(len(codes), np.int64)
+    for i in range(len(codes)):
+        x[i], y[i], _ = decode(2 * codes[i])
+    return x, y
+
+
+@kernel
+def _overdensity(mass: np.ndarray, rows: np.ndarray, density_of_unit: float) -> np.ndarray:
+    delta = np.empty((len(rows), 8), np.float32)
+    for i in range(len(rows)):
+        for cell in range(8):
+            delta[i, cell] = mass[rows[i], cell] * density_of_unit - 1
+    return delta
+
+
+@kernel
+def _copy_octs(
+    pencil: np.ndarray,
+    octs: np.ndarray,
+    codes: np.ndarray,
+    origin: tuple[int, int],
+    to_pencil: bool,
+) -> None:
+    for i in range(len(codes)):
+        x, y, z = decode(2 * codes[i])
+        for cell in range(8):
+            index = x - origin[0] + (cell >> 2), y - origin[1] + (cell >> 1 & 1), z + (cell & 1)
+            if to_pencil:
+                pencil[index] = octs[i, cell]
+            else:
+                octs[i, cell] = pencil[index]
+
+
+@kernel
+def _divide_by_laplacian(parts: np.ndarray, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> None:
+    for i in range(len(x)):
+        for j in range(len(y)):
+            for k in range(len(z)):
+                eigenvalue = x[i] + y[j] + z[k]
+                green = np.float32(-1 / eigenvalue if eigenvalue else 0.0)
+                parts[i, j, 2 * k] *= green
+                parts[i, j, 2 * k + 1] *= green

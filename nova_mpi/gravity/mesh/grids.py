@@ -1,0 +1,205 @@
+"""The coarse grids of multigrid: a refined level's region, as its ancestors' cells see it.
+
+Each grid's equation is (neighbours + sink) u − Σ u_neighbour = b, over a cell's active neighbours.
+The sink stands for the boundary, where u = 0. It keeps the boundary where the finest grid has it
+(compare Guillet & Teyssier 2011); without that, convergence stalls on ragged regions.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nova_mpi.compiled.jit import inline, kernel, routine
+from nova_mpi.compiled.simd import above, flip, load, maximum, splat, store, total, where
+from nova_mpi.mesh.level import new_field
+from nova_mpi.mesh.octs import Neighbours, across, beside, decode
+from nova_mpi.mesh.tree import Tree
+from nova_mpi.parallel.halo import RECEIVE, SEND, Halo, exchange, select_rows
+
+COARSE_CELL = 6  # the column of `Grids.links` after the six faces
+RED, BLACK, BOTH = np.arange(3)
+_GHOST = 2
+_FILLED, _SINK = 0, 1  # a region has these two rows for each oct
+_COARSEST_LEVEL = 2  # the last on which octs can be coloured red and black
+_NO_LINKS, _NO_REGION = np.zeros((0, 8), np.uint32), np.zeros((0, 16), np.float32)
+
+
+class Grids(NamedTuple):
+    """All grids end to end, finest first, so that one call of a kernel runs a whole cycle.
+
+    A grid's rows are the void, its red octs, its black octs, and the ghosts. Links and halos count
+    from its own void.
+    """
+
+    members: np.ndarray  # for each row of the finest grid, the level's row
+    bounds: np.ndarray  # (grids, 4): first row, first halo row, first black oct, first ghost
+    links: np.ndarray  # (n, 8) uint32: the rows below and beyond along each axis; `COARSE_CELL`
+    inverse_diagonal: np.ndarray  # 0 in inactive cells
+    solution: np.ndarray
+    source: np.ndarray
+    halo_rows: np.ndarray
+    halo_starts: np.ndarray  # `Halo.starts` for each grid and for RED, BLACK and BOTH
+    handles: np.ndarray
+    traffic: np.ndarray
+
+
+def build_grids(tree: Tree, number: int) -> Grids:
+    """Coarsens a refined level until no cell is active. Collective."""
+    finest = tree.levels[number]
+    cells, links, region = 8 * finest.own_live, _NO_LINKS, _NO_REGION
+    parts, bounds = [], []
+    rows = halo_rows = 0
+    for depth in range(number - _COARSEST_LEVEL + 1):
+        level = tree.levels[number - depth]
+        members, black, ghost = _choose_octs(
+            cells, level.codes, level.ranks, tree.comm.rank, level.halo
+        )
+        links, region, inverse_diagonal, ghosts, starts, active = _make_grid(
+            members, ghost, level.neighbours, level.codes, level.halo, depth, cells, links, region
+        )
+        if depth and not tree.comm.any(active):
+            break
+        cells = level.parent_cell.take(members[1:ghost])
+        parts.append((members, links, inverse_diagonal, ghosts, starts))
+        bounds.append((rows, halo_rows, black, ghost))
+        rows, halo_rows = rows + len(members), halo_rows + len(ghosts)
+    all_members, all_links, inverse_diagonals, all_ghosts, all_starts = zip(*parts, strict=True)
+    return Grids(
+        all_members[0],
+        np.array(bounds),
+        np.concatenate(all_links),
+        np.concatenate(inverse_diagonals, out=new_field(rows)),
+        new_field(rows),
+        new_field(rows),
+        np.concatenate(all_ghosts),
+        np.array(all_starts),
+        finest.halo.handles,
+        finest.halo.traffic,
+    )
+
+
+@inline
+def _colour(code: int) -> int:
+    x, y, z = decode(code)
+    return (x + y + z) & 1
+
+
+@kernel
+def _choose_octs(
+    cells: np.ndarray, codes: np.ndarray, ranks: np.ndarray, rank: int, halo: Halo
+) -> tuple[np.ndarray, int, int]:
+    """The level's rows that hold any rank's `cells`, in a grid's order; and where the black octs
+    and the ghosts begin."""
+    occupied = np.zeros((len(codes), 1), np.uint8)
+    for cell in cells:
+        occupied[cell >> 3, 0] = 1
+    for outgoing in (RECEIVE, SEND):
+        exchange(halo.rows, halo.starts, halo.handles, halo.traffic, occupied, outgoing)
+    found, count = np.empty(len(codes), np.uint32), 0
+    for row in range(1, len(codes)):
+        found[count] = row
+        count += occupied[row, 0] != 0
+    kinds, cursor = np.empty(count, np.uint8), np.ones(_GHOST + 1, np.int64)
+    for i in range(count):
+        kinds[i] = _colour(codes[found[i]]) if ranks[found[i], 0] == rank else _GHOST
+        cursor[BLACK] += kinds[i] < BLACK
+        cursor[_GHOST] += kinds[i] < _GHOST
+    black, ghost = cursor[BLACK], cursor[_GHOST]
+    members = np.empty(count + 1, np.uint32)
+    members[0] = 0
+    for i in range(count):
+        members[cursor[kinds[i]]] = found[i]
+        cursor[kinds[i]] += 1
+    return members, black, ghost
+
+
+@kernel
+def _make_grid(
+    members: np.ndarray,
+    ghost: int,
+    neighbours: Neighbours,
+    codes: np.ndarray,
+    halo: Halo,
+    depth: int,
+    fine_cells: np.ndarray,
+    fine_links: np.ndarray,
+    fine_region: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, bool]:
+    """A grid's links, region, inverse diagonal and halos, and whether any cell is active."""
+    index = np.zeros(len(codes), np.uint32)
+    for row in range(len(members)):
+        index[members[row]] = row
+    links = np.zeros((len(members), 8), np.uint32)
+    for row in range(1, len(members)):
+        for axis in range(3):
+            below, beyond = beside(neighbours, members[row], axis)
+            links[row, 2 * axis], links[row, 2 * axis + 1] = index[below], index[beyond]
+    ghosts, starts = _halos_by_colour(halo, index, members, codes)
+
+    region = np.zeros((len(members), 16), np.float32)
+    if depth == 0:
+        for row in range(1, len(members)):
+            store(region, 2 * row + _FILLED, splat(1.0))
+    else:
+        for i in range(len(fine_cells)):
+            row, cell, fine = index[fine_cells[i] >> 3], fine_cells[i] & 7, i + 1
+            fine_links[fine, COARSE_CELL] = 8 * row + cell
+            region[row, 8 * _FILLED + cell] = total(load(fine_region, 2 * fine + _FILLED)) / 8
+            region[row, 8 * _SINK + cell] = total(load(fine_region, 2 * fine + _SINK))
+        for outgoing in (RECEIVE, SEND):  # each cell has one source, so the sums are exact
+            exchange(ghosts, starts[BOTH], halo.handles, halo.traffic, region, outgoing)
+
+    inverse_diagonal = np.zeros((len(members), 8), np.float32)
+    # The finest grid has u = 0 at the centres of the shell's cells, half a cell out.
+    active = _set_diagonal(links, ghost, region, 1 / (2 << depth), inverse_diagonal)
+    return links, region, inverse_diagonal, ghosts, starts, active
+
+
+@routine
+def _halos_by_colour(
+    halo: Halo, index: np.ndarray, members: np.ndarray, codes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    ghosts = np.empty(2 * len(halo.rows), np.uint32)
+    starts = np.empty((BOTH + 1, 2, halo.starts.shape[1]), np.int64)
+    count = shared = select_rows(halo.rows, halo.starts, index, ghosts, starts[BOTH], np.int64(0))
+    coloured = np.empty(len(members), np.uint32)
+    for colour in (RED, BLACK):
+        for row in ghosts[:shared]:
+            coloured[row] = row if _colour(codes[members[row]]) == colour else 0
+        count = select_rows(ghosts, starts[BOTH], coloured, ghosts, starts[colour], count)
+    return ghosts[:count], starts
+
+
+@inline
+def _set_diagonal(
+    links: np.ndarray,
+    ghost: int,
+    region: np.ndarray,
+    beyond_face: float,
+    inverse_diagonal: np.ndarray,
+) -> bool:
+    """A cell is active if the region fills more than half of it. Returns whether any is.
+
+    The sink comes in as the sum over each cell's children, and goes out as the cell's own.
+    """
+    any_active = 0
+    for row in range(1, ghost):
+        own = load(region, 2 * row + _FILLED)
+        neighbours = wall = splat(0.0)
+        for axis in range(3):
+            below, beyond = links[row, 2 * axis], links[row, 2 * axis + 1]
+            outside = across(region, 2 * below + _FILLED, 2 * beyond + _FILLED, axis)
+            for other in (outside, flip(own, axis)):
+                is_active = above(other, 0.5)
+                neighbours = neighbours + where(is_active, 1.0, 0.0)
+                distance = own + other + (beyond_face - 0.5)  # to a flat boundary, in cells
+                wall = wall + where(is_active, 0.0, 1.0 / distance)
+        # A hole smaller than a cell makes no wall, but still drains it: through the children's
+        # sinks, in series with the extra resistance of a cell twice as large.
+        drain = 1.0 / (2.0 / load(region, 2 * row + _SINK) + 0.25)
+        active = above(own, 0.5)
+        sink = where(active, maximum(wall, drain), 0.0)
+        store(region, 2 * row + _SINK, sink)
+        store(inverse_diagonal, row, where(active, 1.0 / (neighbours + sink), 0.0))
+        any_active |= active
+    return any_active != 0

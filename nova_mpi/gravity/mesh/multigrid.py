@@ -1,0 +1,166 @@
+"""V-cycles for Poisson's equation on a ragged region, with u = 0 around it.
+
+Every rank works on its own octs and exchanges ghosts after each colour. No step depends on the
+order of the octs within a colour, so the result is the same on any number of ranks.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from nova_mpi.compiled.jit import inline, kernel, routine
+from nova_mpi.compiled.simd import (
+    Vector,
+    above,
+    flip,
+    largest,
+    load,
+    magnitude,
+    maximum,
+    splat,
+    store,
+    total,
+    where,
+)
+from nova_mpi.core.errors import NovaError
+from nova_mpi.gravity.mesh.grids import BLACK, BOTH, COARSE_CELL, RED, Grids
+from nova_mpi.mesh.octs import across, upper
+from nova_mpi.parallel.comm import Comm
+from nova_mpi.parallel.halo import RECEIVE, SEND, exchange
+
+_EVEN_CELLS = 0x69  # x + y + z is even
+_OVER_RELAXATION = 1.15
+# Numba would compile a routine anew for each plain int.
+_FINEST: Any = np.int64(0)
+_SWEEPS: Any = np.int64(2)  # before and after each coarse correction
+
+
+class ConvergenceError(NovaError):
+    """Multigrid did not reach its tolerance."""
+
+
+def solve(comm: Comm, grids: Grids, scale: float, tolerance: float, max_cycles: int) -> int:
+    """Improves the finest grid's solution until no residual exceeds `tolerance` × the largest
+    `scale` of any rank. Returns the number of cycles. Collective."""
+    for cycle in range(max_cycles + 1):
+        residual, scale = comm.max((_cycle(grids, cycle > 0), scale)).tolist()
+        if residual <= tolerance * scale:
+            return cycle
+    raise ConvergenceError(
+        f"multigrid did not converge in {max_cycles} cycles: the residual is "
+        f"{residual / scale:.1e}, not {tolerance:.1e}. "
+        "Raise gravity.max_cycles or gravity.tolerance"
+    )
+
+
+@kernel
+def _cycle(grids: Grids, correct: bool) -> float:
+    """Corrects for the residual that the last call restricted, if asked to, and smooths.
+
+    Returns the largest residual that is left, and restricts all.
+    """
+    coarsest = len(grids.bounds) - 1 if correct else 0
+    for depth in range(1, coarsest + 1):
+        _share(grids, depth, BOTH, grids.source, RECEIVE)
+        _smooth(grids, depth, _SWEEPS)
+        if depth < coarsest:
+            _restrict_residual(grids, depth)
+    for depth in range(coarsest, 0, -1):
+        _smooth(grids, depth, _SWEEPS)
+        _prolong(grids, depth - 1)
+        _share(grids, depth - 1, BLACK, grids.solution, SEND)  # red octs go first, and read these
+    _smooth(grids, _FINEST, 2 * _SWEEPS - 1 if correct else 1)
+    return _restrict_residual(grids, _FINEST)
+
+
+@routine
+def _smooth(grids: Grids, depth: int, sweeps: int) -> None:
+    for _ in range(sweeps):
+        for colour in (RED, BLACK):
+            _relax(grids, depth, colour)
+            _share(grids, depth, colour, grids.solution, SEND)
+
+
+@inline
+def _view(grids: Grids, depth: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """One grid's links, inverse diagonal, solution and source. Past the last, they are empty."""
+    first = grids.bounds[depth, 0] if depth < len(grids.bounds) else len(grids.links)
+    stop = grids.bounds[depth + 1, 0] if depth + 1 < len(grids.bounds) else len(grids.links)
+    rows = slice(first, stop)
+    return grids.links[rows], grids.inverse_diagonal[rows], grids.solution[rows], grids.source[rows]
+
+
+@routine
+def _share(grids: Grids, depth: int, colour: int, field: np.ndarray, outgoing: int) -> None:
+    first, first_ghost = grids.bounds[depth, 0], grids.bounds[depth, 1]
+    rows, starts = grids.halo_rows[first_ghost:], grids.halo_starts[depth, colour]
+    exchange(rows, starts, grids.handles, grids.traffic, field[first:], outgoing)
+
+
+@inline
+def _outer_sum(u: np.ndarray, links: np.ndarray, row: int) -> Vector:
+    """For each cell, the sum of its three neighbours in other octs."""
+    return (
+        across(u, links[row, 0], links[row, 1], 0)
+        + across(u, links[row, 2], links[row, 3], 1)
+        + across(u, links[row, 4], links[row, 5], 2)
+    )
+
+
+@inline
+def _inner_sum(u: Vector) -> Vector:
+    """For each cell, the sum of its three neighbours in the same oct."""
+    return flip(u, 0) + flip(u, 1) + flip(u, 2)
+
+
+@inline
+def _relax(grids: Grids, depth: int, colour: int) -> None:
+    """Gauss–Seidel on the octs of one colour: in registers, even cells and then odd cells."""
+    links, inverse_diagonal, u, source = _view(grids, depth)
+    black, ghost = grids.bounds[depth, 2], grids.bounds[depth, 3]
+    start, stop = (1, black) if colour == RED else (black, ghost)
+    for row in range(np.uint64(start), np.uint64(stop)):
+        fixed = load(source, row) + _outer_sum(u, links, row)
+        weight = load(inverse_diagonal, row) * _OVER_RELAXATION
+        old = load(u, row)
+        kept = old * (1 - _OVER_RELAXATION)
+        half = where(_EVEN_CELLS, kept + (fixed + _inner_sum(old)) * weight, old)
+        store(u, row, where(_EVEN_CELLS, half, kept + (fixed + _inner_sum(half)) * weight))
+
+
+@inline
+def _restrict_residual(grids: Grids, depth: int) -> float:
+    """Sets up the next grid's problem, if there is one. Returns the largest residual."""
+    links, inverse_diagonal, u, source = _view(grids, depth)
+    _, _, coarse_u, coarse_source = _view(grids, depth + 1)
+    for row in range(len(coarse_u)):
+        store(coarse_u, row, splat(0.0))
+        store(coarse_source, row, splat(0.0))
+    worst = splat(0.0)
+    for row in range(1, grids.bounds[depth, 3]):
+        own, inverse = load(u, row), load(inverse_diagonal, row)
+        residual = load(source, row) + _outer_sum(u, links, row) + _inner_sum(own) - own / inverse
+        residual = where(above(inverse, 0.0), residual, 0.0)
+        worst = maximum(worst, magnitude(residual))
+        if len(coarse_source):
+            # The mean of eight cells, times four because the equation is scaled by h².
+            cell = links[row, COARSE_CELL]
+            coarse_source[cell >> 3, cell & 7] = total(residual) / 2
+    return largest(worst)
+
+
+@inline
+def _prolong(grids: Grids, depth: int) -> None:
+    """Adds the coarse cell's value, and its central slope times a quarter cell."""
+    links, inverse_diagonal, u, _ = _view(grids, depth)
+    coarse_links, _, coarse, _ = _view(grids, depth + 1)
+    for row in range(1, grids.bounds[depth, 3]):
+        parent, cell = links[row, COARSE_CELL] >> 3, links[row, COARSE_CELL] & 7
+        correction = splat(coarse[parent, cell])
+        for axis in range(3):
+            side, mirror = cell >> (2 - axis) & 1, cell ^ 4 >> axis
+            outward = coarse[coarse_links[parent, 2 * axis + side], mirror] - coarse[parent, mirror]
+            step = outward * np.float32(0.25 * side - 0.125)
+            correction = correction + where(upper(axis), step, -step)
+        active = above(load(inverse_diagonal, row), 0.0)
+        store(u, row, load(u, row) + where(active, correction, 0.0))

@@ -1,0 +1,1 @@
+"""Finding halos, and judging them."""

@@ -1,0 +1,172 @@
+"""Splitting one group into self-bound halos, one for each density peak.
+
+The method is that of SUBFIND (Springel et al. 2001): lower a density threshold until two peaks
+meet at a saddle, take the smaller as a candidate, and keep what is bound to it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nova_mpi.compiled.jit import inline, kernel
+from nova_mpi.core.particles import Box, Particles, from_fixed_point
+from nova_mpi.core.units import GRAVITY, HUBBLE
+from nova_mpi.halos.distributed import offsets
+from nova_mpi.halos.tree import build_tree, nearest, potential
+from nova_mpi.io.arrays import masses
+
+NEIGHBOURS = 20
+# A lower peak, over its saddle, may be Poisson noise: it counts only if it moves on its own.
+MIN_CONTRAST = 5.0
+# 2T/|W| from peculiar velocities. Below this, matter moves as one stream: it has yet to collapse.
+COLD_STREAM = 0.2
+
+
+class Clump(NamedTuple):
+    """Particles about a centre, in physical units."""
+
+    rows: np.ndarray  # in the group
+    centre: int  # the row, in the group, where the potential is deepest
+    mass: np.ndarray  # Msun/h
+    r: np.ndarray  # from the centre, in physical Mpc/h
+    v: np.ndarray  # peculiar, in km/s
+    potential: np.ndarray  # (km/s)²
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        return np.einsum("i,i...", self.mass, values) / self.mass.sum()
+
+    def virial_ratio(self, v: np.ndarray) -> float:
+        """2T/|W| for the velocities `v`, about their mean."""
+        return float(-2 * self.mean((v - self.mean(v)) ** 2).sum() / self.mean(self.potential))
+
+
+def hubble_rate(box: Box) -> float:
+    """In km/s per physical Mpc/h."""
+    return HUBBLE * box.cosmology.hubble(box.a)
+
+
+class Group:
+    """The members of one friends-of-friends group. `softening` is in comoving Mpc/h."""
+
+    def __init__(self, members: Particles, box: Box, softening: float) -> None:
+        self.members, self.box, self.softening = members, box, softening
+        self.mass = masses(members, box)
+        self.v = members.momentum.astype(np.float64) * box.velocity_unit
+        tree, k = build_tree(from_fixed_point(members.position)), min(NEIGHBOURS, members.size)
+        self.neighbours = np.empty((members.size, k), np.int32)
+        radius, inside = nearest(tree, self.mass, k, self.neighbours)
+        self.density = inside / radius**3
+
+    def clump(self, rows: np.ndarray) -> Clump:
+        position, mass = self.members.position.take(rows, 0), self.mass[rows]
+        r = offsets(position, position[self.density[rows].argmax()]) * (self.box.size * self.box.a)
+        phi = GRAVITY * potential(build_tree(r), mass, self.softening * self.box.a)
+        deepest = phi.argmin()
+        return Clump(rows, rows[deepest], mass, r - r[deepest], self.v.take(rows, 0), phi)
+
+    def halos(self, min_members: int, unbind: bool) -> list[Clump]:
+        """The largest first. A particle belongs to the smallest halo that binds it."""
+        by_density = np.argsort(-self.density, kind="stable")
+        order, candidates = _candidates(by_density, self.neighbours, min_members)
+        free = np.ones(len(order), bool)
+        found = []
+        for start, size, saddle in candidates:
+            rows = np.sort(order[start : start + size])
+            rows = rows[free[rows]]
+            if len(rows) < min_members:
+                continue
+            high = saddle < 0 or self.density[rows].max() > MIN_CONTRAST * self.density[saddle]
+            if unbind:
+                halo = self._bound_part(rows, min_members)
+                if halo and not high and self._moves_with_surroundings(halo, rows):
+                    halo = None
+            else:
+                halo = self.clump(rows) if high else None
+            if halo is not None:
+                free[halo.rows] = False
+                found.append(halo)
+        return sorted(found, key=lambda halo: -len(halo.rows))
+
+    def _moves_with_surroundings(self, halo: Clump, candidate: np.ndarray) -> bool:
+        """In a cold medium every chance clump is bound, but so is much of what lies around it."""
+        rim = np.setdiff1d(self.neighbours[halo.rows], candidate)
+        kinetic = 0.5 * ((self.v[rim] - halo.mean(halo.v)) ** 2).sum(axis=1)
+        return bool(3 * (kinetic + halo.potential.max() < 0).sum() > len(rim))
+
+    def _bound_part(self, rows: np.ndarray, min_members: int) -> Clump | None:
+        while len(rows) >= min_members:
+            clump = self.clump(rows)
+            v = clump.v + hubble_rate(self.box) * clump.r
+            # The deepest part sets the frame: passing matter pollutes it least.
+            last = max(min_members, len(rows) // 4) - 1
+            weight = clump.mass * (clump.potential <= np.partition(clump.potential, last)[last])
+            v -= np.einsum("i,ij", weight, v) / weight.sum()
+            energy = 0.5 * np.einsum("ij,ij->i", v, v) + clump.potential
+            unbound = int((energy >= 0).sum())
+            if unbound <= len(rows) // 500:
+                # So few that their leaving no longer changes the potential.
+                kept = energy < 0
+                kept[rows == clump.centre] = True
+                clump = Clump(rows[kept], clump.centre, *(column[kept] for column in clump[2:]))
+                is_halo = kept.sum() >= min_members and clump.virial_ratio(clump.v) > COLD_STREAM
+                return clump if is_halo else None
+            # A third at most, since the frame is wrong while many intruders remain.
+            leaving = min(unbound, max(1, len(rows) // 3))
+            rows = rows[energy < np.partition(energy, -leaving)[-leaving]]
+        return None
+
+
+@inline
+def _head(head: np.ndarray, i: int) -> int:
+    while head[i] != i:
+        head[i] = head[head[i]]
+        i = head[i]
+    return i
+
+
+@kernel
+def _candidates(
+    by_density: np.ndarray, neighbours: np.ndarray, min_members: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """An order of the particles, and rows of (start in it, size, saddle particle or −1).
+
+    Each candidate comes after those nested in it, and the last is the whole group.
+    """
+    n = len(by_density)
+    # Each region above the threshold is a chain from its head. Chains only ever grow at the tail.
+    head, following = np.full(n, -1), np.full(n, -1)
+    tail, size = np.arange(n), np.ones(n, np.int64)
+    found, count = np.empty((n + 1, 3), np.int64), 0
+    for i in by_density:
+        large = small = -1
+        for j in neighbours[i]:
+            if head[j] >= 0 and small < 0:
+                large, small = _head(head, j), large
+        head[i] = i
+        if small >= 0 and size[small] > size[large]:
+            large, small = small, large
+        for joining in (small, i):
+            if large >= 0 and joining >= 0 and joining != large:
+                if size[joining] >= min_members:
+                    found[count, 0], found[count, 1], found[count, 2] = joining, size[joining], i
+                    count += 1
+                following[tail[large]], tail[large] = joining, tail[joining]
+                head[joining] = large
+                size[large] += size[joining]
+    order, place, filled, largest = np.empty(n, np.int64), np.empty(n, np.int64), 0, -1
+    for i in range(n):
+        if head[i] == i and (largest < 0 or size[i] > size[largest]):
+            largest = i
+    for i in range(n):
+        if head[i] == i:
+            if i != largest and size[i] >= min_members:  # an island that no saddle joined
+                found[count, 0], found[count, 1], found[count, 2] = i, size[i], -1
+                count += 1
+            j = i
+            while j >= 0:
+                order[filled], place[j] = j, filled
+                filled, j = filled + 1, following[j]
+    for row in range(count):
+        found[row, 0] = place[found[row, 0]]
+    found[count, 0], found[count, 1], found[count, 2] = 0, n, -1
+    return order, found[: count + 1]

@@ -1,0 +1,1 @@
+"""Which cells split: what a rule sees of a cell, and the rules."""

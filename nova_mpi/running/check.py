@@ -1,0 +1,81 @@
+"""`nova-mpi check`: every test that a run makes at its start, and what the run will take."""
+
+import os
+import shutil
+
+from nova_mpi.core.log import log
+from nova_mpi.core.particles import Box
+from nova_mpi.initial_conditions.resources import (
+    CHECKPOINT_BYTES,
+    RUN,
+    SNAPSHOT_BYTES,
+    in_bytes,
+    memory_needed,
+    node_memory,
+)
+from nova_mpi.initial_conditions.start import describe, prepare
+from nova_mpi.integrator.leapfrog import resolve_defaults
+from nova_mpi.io.reading import verify_source
+from nova_mpi.parallel.backends import choose_fft
+from nova_mpi.parallel.comm import Comm
+from nova_mpi.parameters import Parameters
+
+
+def check_run(comm: Comm, parameters: Parameters, nodes: int | None = None) -> None:
+    """Logs the estimates, or raises what the run would. Collective; writes nothing."""
+    parameters = choose_fft(comm, parameters)
+    start = prepare(comm, parameters, RUN, nodes)
+    box = start.box
+    parameters = resolve_defaults(parameters, box)
+    memory = memory_needed(parameters, box.particle_count, max(comm.size, nodes or 1), RUN)
+    for line in (*describe(parameters, start), *_resolution(parameters, box)):
+        log.info(line)
+    log.info(
+        f"memory: about {in_bytes(memory)} over all ranks, and more where the mesh refines; "
+        f"this node has {in_bytes(node_memory())}"
+    )
+    comm.on_root(lambda: _check_disk(parameters, box))
+    if start.files:
+        verify_source(comm, *start.files)
+    log.info("the parameters and their inputs are valid")
+
+
+def _resolution(parameters: Parameters, box: Box) -> list[str]:
+    mesh, refinement = parameters.mesh, parameters.refinement
+    assert mesh.base_level is not None
+    cell, finest = (1e3 * box.size / 2**level for level in (mesh.base_level, mesh.max_level))
+    lines = [
+        f"resolution: mean particle spacing {1e3 * box.mean_spacing:.4g} kpc/h; "
+        f"base mesh {2**mesh.base_level}³, with cells of {cell:.4g} kpc/h"
+    ]
+    if refinement.rule == "none":
+        return [*lines, "refinement: none"]
+    overdensity = refinement.min_particles * 8**mesh.base_level / box.particle_count
+    eta = f", η = {refinement.eta:.4g}" if refinement.rule == "nova" else ""
+    return [
+        *lines,
+        f"refinement: {refinement.rule}, N_c = {refinement.min_particles:g}{eta}; a base cell may "
+        f"split at {overdensity:.3g} times the mean density",
+        f"  the finest cells allowed, on level {mesh.max_level}, are {finest:.4g} kpc/h",
+    ]
+
+
+def _check_disk(parameters: Parameters, box: Box) -> None:
+    output = parameters.output
+    snapshot, checkpoint = (
+        box.particle_count * size for size in (SNAPSHOT_BYTES, CHECKPOINT_BYTES)
+    )
+    count = len(output.scale_factors)
+    total = count * snapshot + 3 * checkpoint  # two are kept while a third is written
+    place = next(path for path in (output.directory, *output.directory.parents) if path.exists())
+    if not place.is_dir() or not os.access(place, os.W_OK):
+        raise parameters.error("output.directory", f"{place} is not a directory open to writing")
+    free = shutil.disk_usage(place).free
+    log.info(
+        f"disk: about {in_bytes(total)}, for {count} snapshot{'s' * (count > 1)} of "
+        f"{in_bytes(snapshot)} and checkpoints of {in_bytes(checkpoint)}; {in_bytes(free)} are free"
+    )
+    if total > free:
+        log.warning(f"{place} has too little free space for this run")
+    if (output.directory / "parameters.toml").exists() and not output.overwrite:
+        log.warning(f"{output.directory} holds an earlier run, which `run` will not overwrite")

@@ -1,0 +1,50 @@
+"""`nova-mpi ics`: the particles that a run would start from, as a snapshot."""
+
+from pathlib import Path
+
+from nova_mpi.core.log import log
+from nova_mpi.initial_conditions.resources import START_ONLY
+from nova_mpi.initial_conditions.start import build
+from nova_mpi.io.run_directory import RunDirectory
+from nova_mpi.io.snapshot import piece_paths, write_snapshot
+from nova_mpi.parallel.comm import Comm
+from nova_mpi.parameters import Parameters
+
+NAME = "initial_conditions.hdf5"
+
+
+def write_initial_conditions(comm: Comm, parameters: Parameters) -> Path:
+    """Returns the path of the first piece. Collective."""
+    output = parameters.output
+    directory, path = RunDirectory(comm, output.directory), output.directory / NAME
+    with directory.locked():
+        earlier = comm.on_root(lambda: _earlier_pieces(parameters, path))
+        # The spectrum that lies beside a run is that run's.
+        holds_run = comm.on_root(directory.parameter_file.exists)
+        particles, box = build(comm, parameters, START_ONLY, save_spectrum=not holds_run)
+        first = write_snapshot(
+            comm, path, particles, box, parameters.to_toml(), output.particles_per_file
+        )
+        written = piece_paths(path, -(-box.particle_count // output.particles_per_file))
+        comm.on_root(lambda: _delete(earlier - set(written)))
+    log.info(f"wrote {first}")
+    return first
+
+
+def _earlier_pieces(parameters: Parameters, path: Path) -> set[Path]:
+    earlier = {*path.parent.glob(path.name), *path.parent.glob(f"{path.stem}.[0-9]*.hdf5")}
+    if earlier and parameters.initial_conditions.path in {path, path.with_suffix(""), *earlier}:
+        raise parameters.error(
+            "output.directory", f"{min(earlier)} is the input, and would be overwritten"
+        )
+    if earlier and not parameters.output.overwrite:
+        raise parameters.error(
+            "output.directory",
+            f"{min(earlier)} exists. Choose another directory, or set output.overwrite = true",
+        )
+    return earlier
+
+
+def _delete(paths: set[Path]) -> None:
+    for path in paths:
+        path.unlink()

@@ -1,0 +1,65 @@
+"""What a resumed run may change, and what it may not."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import h5py
+
+from nova_mpi.core.errors import InputError
+from nova_mpi.io.checkpoint import Checkpoint
+from nova_mpi.io.run_directory import RunDirectory
+from nova_mpi.parameters import Parameters
+
+_FREE_SECTIONS = ("output", "checkpoint")
+# These change no equation: a run can move to a machine without PFFT, or try a solve for longer.
+_FREE_KEYS = ("mesh.fft", "gravity.max_cycles")
+
+
+def refuse_new_physics(parameters: Parameters, before: Mapping[str, Mapping[str, Any]]) -> None:
+    """`before` holds the values that the run has used so far, by section and key."""
+    for section, values in parameters.model_dump(mode="json").items():
+        for key, value in values.items():
+            old = before.get(section, {}).get(key, value)  # a later release may add keys
+            name = f"{section}.{key}"
+            if old != value and section not in _FREE_SECTIONS and name not in _FREE_KEYS:
+                raise parameters.error(
+                    name,
+                    f"a resumed run cannot change its physics ({old!r} to {value!r}). Start a new "
+                    "run, from a snapshot if you wish",
+                )
+
+
+def keep_past_outputs(parameters: Parameters, past: Sequence[float], a: float) -> Parameters:
+    """Puts the outputs that are `past` before those still to come, so that none is renumbered.
+
+    `a` is the scale factor from which the run continues.
+    """
+    reached = max([a, *past])
+    coming = [output for output in parameters.output.scale_factors if output not in past]
+    if coming and coming[0] <= reached:
+        raise parameters.error(
+            "output.scale_factors",
+            f"cannot add {coming[0]:g}: the run has already reached a = {reached:g}",
+        )
+    return parameters.replace("output", scale_factors=[*past, *coming])
+
+
+def past_outputs(directory: RunDirectory, checkpoint: Checkpoint | None) -> list[float]:
+    """The scale factors of the outputs so far: those before the checkpoint, and any after it."""
+    past = []
+    if checkpoint is not None:
+        outputs = checkpoint.parameters["output"]["scale_factors"]
+        past = [a for a in outputs if a <= checkpoint.box.a]
+    while path := directory.find_snapshot(len(past)):
+        past.append(directory.comm.on_root(partial(_scale_factor, path)))
+    return past
+
+
+def _scale_factor(snapshot: Path) -> float:
+    try:
+        with h5py.File(snapshot) as file:
+            return float(file["Header"].attrs["Time"])
+    except (OSError, KeyError):
+        raise InputError(f"{snapshot}: damaged. Remove it, and the run writes it again") from None

@@ -1,0 +1,207 @@
+"""A whole run: parameters → initial conditions → leapfrog steps → snapshots → analysis."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from nova_mpi import __version__
+from nova_mpi.core.errors import InputError
+from nova_mpi.core.log import log, start_logging
+from nova_mpi.core.particles import Box
+from nova_mpi.domain.store import ParticleStore
+from nova_mpi.initial_conditions import initial_particles
+from nova_mpi.integrator.leapfrog import Leapfrog, resolve_defaults
+from nova_mpi.io.checkpoint import read_newest_checkpoint
+from nova_mpi.io.run_directory import RunDirectory
+from nova_mpi.mesh.fields import from_records
+from nova_mpi.parallel.backends import choose_fft, make_fft
+from nova_mpi.parallel.comm import Comm
+from nova_mpi.parallel.fft import FFT
+from nova_mpi.parallel.launch import failing_together, join_job
+from nova_mpi.parameters import Parameters
+from nova_mpi.refinement.rules import RefinementRule
+from nova_mpi.running.parameter_file import load_parameters
+from nova_mpi.running.progress import clock_time, progress
+from nova_mpi.running.recorder import Recorder, check_expansion, fit_outputs
+from nova_mpi.running.restart import keep_past_outputs, past_outputs, refuse_new_physics
+from nova_mpi.running.stopping import Status, Watch
+
+
+class Result(NamedTuple):
+    """Where a job ended. It is the same on all ranks."""
+
+    directory: Path
+    snapshots: list[Path]  # the first piece of each, earlier jobs' included
+    a: float
+    finished: bool  # if not, `resume` continues the run
+
+
+def run(
+    parameters: str | Path | Parameters,
+    overrides: Sequence[str] = (),
+    rule: RefinementRule | None = None,
+) -> Result:
+    """Runs a simulation. Under mpirun, call it on every rank.
+
+    `parameters` is a parameter file, or what `load_parameters` made of one. Each of `overrides`
+    is `section.key=value`. `rule` takes the place of `refinement.rule`.
+
+    Bad input raises `InputError` on every rank. An exception on some ranks alone aborts the job.
+    """
+    with _job() as (comm, watch):
+        parameters = _load(comm, parameters, overrides)
+        directory = RunDirectory(comm, parameters.output.directory)
+        with directory.locked():
+            directory.refuse_to_overwrite(parameters)
+            parameters, leapfrog = _begin(comm, parameters, rule)
+            directory.clear()
+            directory.save_parameters(parameters, _name(rule))
+            return _evolve(parameters, leapfrog, Recorder(directory, parameters, leapfrog, watch))
+
+
+def resume(
+    directory: str | Path, overrides: Sequence[str] = (), rule: RefinementRule | None = None
+) -> Result:
+    """Continues a run from its newest whole checkpoint, on any number of ranks.
+
+    A run that wrote no checkpoint starts again, and keeps the snapshots that it has. Later
+    `output.scale_factors` extend a run. One that began with a `rule` needs the same again.
+    """
+    with _job() as (comm, watch):
+        place = RunDirectory(comm, Path(directory).resolve())
+        if (rule_name := place.check_resumable()) != _name(rule):
+            raise InputError(
+                f"{place.parameter_file}: refinement.rule: the run began with "
+                f"{rule_name or 'a built-in rule'}; pass nova_mpi.resume the same `rule`"
+            )
+        with place.locked():
+            parameters, leapfrog, earlier_seconds = _pick_up(place, overrides, rule)
+            place.rewind(leapfrog.steps)
+            place.save_parameters(parameters, rule_name)
+            recorder = Recorder(place, parameters, leapfrog, watch, earlier_seconds)
+            return _evolve(parameters, leapfrog, recorder)
+
+
+def _evolve(parameters: Parameters, leapfrog: Leapfrog, recorder: Recorder) -> Result:
+    directory, watch = recorder.directory, recorder.watch
+    a_end = parameters.output.scale_factors[-1]
+    status = Status.RUNNING
+    directory.set_status(status)
+    recorder.write_due_outputs()
+
+    with progress(directory.comm.is_root, leapfrog.box.a, a_end) as show:
+        while status is Status.RUNNING and recorder.next_output is not None:
+            with watch.stepping():
+                report = leapfrog.advance(recorder.next_output)
+            show(report)
+            # Outputs come first: a checkpoint vouches for all that precede it.
+            recorder.write_due_outputs()
+            recorder.write_step(report)
+            if recorder.next_output is None:
+                status = Status.FINISHED
+            elif directory.take_stop_file():
+                status = Status.STOPPED
+            else:
+                status = watch.status(parameters.checkpoint)
+            if status is not Status.RUNNING or watch.checkpoint_due(parameters.checkpoint):
+                recorder.write_checkpoint()
+
+    finished = recorder.next_output is None
+    where = f"at a = {leapfrog.box.a:g} after {clock_time(recorder.wall_seconds)}"
+    if finished:
+        recorder.write_summary()
+        log.info(f"finished {where}")
+    else:
+        log.info(f"{status} {where}. Continue with `nova-mpi resume {directory.path}`")
+    directory.set_status(Status.FINISHED if finished else status)
+    return Result(directory.path, recorder.snapshots, leapfrog.box.a, finished)
+
+
+def _begin(
+    comm: Comm, parameters: Parameters, rule: RefinementRule | None
+) -> tuple[Parameters, Leapfrog]:
+    """The integrator at the initial conditions, and the parameters with defaults filled in."""
+    parameters = choose_fft(comm, parameters)
+    particles, box = initial_particles(comm, parameters)
+    parameters = resolve_defaults(fit_outputs(parameters, box), box)
+    _announce(comm, parameters, box, rule)
+    store = ParticleStore(comm, particles)
+    del particles  # or they would outlive the store's move to larger arrays
+    return parameters, Leapfrog(comm, parameters, box, store, _base_fft(comm, parameters), rule)
+
+
+def _pick_up(
+    directory: RunDirectory, overrides: Sequence[str], rule: RefinementRule | None
+) -> tuple[Parameters, Leapfrog, float]:
+    """As `_begin`, but at the newest checkpoint. Also returns the wall time that led to it."""
+    comm = directory.comm
+    saved = _load(comm, directory.parameter_file, ())
+    parameters = _load(comm, directory.parameter_file, overrides)
+    if parameters.output.directory not in (saved.output.directory, directory.path):
+        raise parameters.error("output.directory", "move or copy the directory, then resume there")
+    parameters = parameters.replace("output", directory=directory.path)
+    before = saved.model_dump(mode="json")
+    checkpoint = read_newest_checkpoint(comm, directory.checkpoints)
+    a = checkpoint.box.a if checkpoint else 0.0
+    refuse_new_physics(parameters, checkpoint.parameters if checkpoint else before)
+    parameters = keep_past_outputs(parameters, past_outputs(directory, checkpoint), a)
+    if checkpoint is None:
+        log.warning(f"{directory.path}: no checkpoint yet: starting from the initial conditions")
+        return *_begin(comm, parameters, rule), 0.0
+
+    box, seconds = checkpoint.box, checkpoint.wall_seconds
+    parameters = choose_fft(comm, parameters)
+    check_expansion(parameters, box)
+    _announce(comm, parameters, box, rule)
+    log.info(f"resuming after step {checkpoint.step}")
+    assert parameters.mesh.base_level is not None and isinstance(checkpoint.mesh, np.ndarray)
+    store, scalars = ParticleStore(comm, checkpoint.particles), checkpoint.scalars
+    fields = from_records(checkpoint.mesh, parameters.mesh.base_level)
+    del checkpoint
+    fft = _base_fft(comm, parameters)
+    return parameters, Leapfrog(comm, parameters, box, store, fft, rule, scalars, fields), seconds
+
+
+@contextmanager
+def _job() -> Iterator[tuple[Comm, Watch]]:
+    comm = join_job()
+    if not log.handlers:
+        start_logging(comm.is_root)
+    watch = Watch(comm)
+    # A caller's script has already loaded libraries, which no longer read the environment.
+    threads = 1 if os.environ["OMP_NUM_THREADS"] == "1" else None
+    with failing_together(comm), watch.catching_signals(), threadpool_limits(threads):
+        yield comm, watch
+
+
+def _load(comm: Comm, source: str | Path | Parameters, overrides: Sequence[str]) -> Parameters:
+    if not isinstance(source, Parameters):
+        return comm.on_root(lambda: load_parameters(source, overrides))
+    if overrides:
+        raise InputError("overrides need a parameter file: give them to load_parameters instead")
+    return source
+
+
+def _base_fft(comm: Comm, parameters: Parameters) -> FFT:
+    assert parameters.mesh.base_level is not None
+    return make_fft(comm, 2**parameters.mesh.base_level, parameters.mesh.fft)
+
+
+def _name(rule: RefinementRule | None) -> str | None:
+    return None if rule is None else getattr(rule, "__name__", type(rule).__name__)
+
+
+def _announce(comm: Comm, parameters: Parameters, box: Box, rule: RefinementRule | None) -> None:
+    mesh = parameters.mesh
+    log.info(
+        f"nova-mpi {__version__} on {comm.size} rank{'s' * (comm.size > 1)}: "
+        f"{box.particle_count} particles in {box.size:g} Mpc/h, "
+        f"a = {box.a:g} to {parameters.output.scale_factors[-1]:g}\n"
+        f"rule {_name(rule) or parameters.refinement.rule}, "
+        f"levels {mesh.base_level} to {mesh.max_level}, {mesh.fft} FFT"
+    )

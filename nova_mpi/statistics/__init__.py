@@ -1,0 +1,1 @@
+"""What is measured of a run: spectra, profiles, mass functions and maps."""

@@ -1,0 +1,211 @@
+"""Images of a slab of the box. Each is collective, and is indexed [up, right]."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from scipy.fft import fftfreq, irfft2, rfft2, rfftfreq
+
+from nova_mpi.core.particles import POSITION_BITS, Box, Particles, from_fixed_point, to_fixed_point
+from nova_mpi.domain.hilbert import hilbert_keys
+from nova_mpi.halos.distributed import Domain
+from nova_mpi.halos.tree import build_tree, nearest
+from nova_mpi.io.arrays import masses
+from nova_mpi.parallel.comm import Comm
+
+NEIGHBOURS = 16
+# A particle's Gaussian σ, over the distance to that neighbour. Below the mean density it is wider,
+# since particles there still lie on a stretched lattice, whose planes would show as stripes.
+_SMOOTHING, _VOID_SMOOTHING = 0.55, 1.0
+_FARTHEST = 6.0  # mean spacings; the distance is capped here, so that ranks need few ghosts
+_TAIL = 4  # σ
+_CHUNK = 1 << 16  # particles projected at a time
+_UNIT_MASS = 2.0**20  # integer masses have the same sum in any order
+
+
+@dataclass(frozen=True)
+class View:
+    """A slab seen along `axis`, in comoving Mpc/h. By default it is the whole box."""
+
+    axis: str = "z"
+    centre: tuple[float, float, float] | None = None
+    width: float | None = None
+    depth: float | None = None  # by default, the width
+    pixels: int = 800
+
+    @property
+    def axes(self) -> list[int]:
+        """To the right, up, and along the line of sight."""
+        return {"x": [1, 2, 0], "y": [0, 2, 1], "z": [0, 1, 2]}[self.axis]
+
+    def bounds(self, box: Box) -> tuple[np.ndarray, np.ndarray]:
+        """The slab's middle and its sides, in the order of `axes`."""
+        width = min(self.width or box.size, box.size)
+        middle = np.full(3, box.size / 2) if self.centre is None else np.array(self.centre, float)
+        return middle[self.axes], np.array([width, width, min(self.depth or width, box.size)])
+
+    def extent(self, box: Box) -> tuple[float, float, float, float]:
+        (x, y, _), (width, _, _) = self.bounds(box)
+        return x - width / 2, x + width / 2, y - width / 2, y + width / 2
+
+    def project(
+        self, position: np.ndarray, box: Box, margin: float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Positions in Mpc/h from the slab's middle, and whether each is within `margin` of it."""
+        middle, sides = self.bounds(box)
+        x = (position[:, self.axes] - middle + box.size / 2) % box.size - box.size / 2
+        return x, (np.abs(x) <= sides / 2 + margin).all(axis=1)
+
+
+def _position(particles: Particles, box: Box) -> np.ndarray:
+    return from_fixed_point(particles.position) * box.size
+
+
+def density_map(comm: Comm, particles: Particles, box: Box, view: View) -> np.ndarray:
+    """The projected density over the mean. Each particle spreads as far as its neighbours."""
+    farthest = min(_FARTHEST * box.mean_spacing, 0.499 * box.size)
+    margin = _TAIL * _VOID_SMOOTHING * farthest
+    near = view.project(_position(particles, box), box, margin + farthest)[1]
+    domain = Domain(comm, particles.select(near), farthest / box.size)
+    ranks, rows = domain.border()
+    (ghosts,) = comm.route(ranks, domain.particles.position[rows])
+    distance = _neighbour_distances(np.concatenate((domain.particles.position, ghosts)))
+
+    (width, _, depth), pixels = view.bounds(box)[1], view.pixels
+    x, seen = view.project(_position(domain.particles, box), box, margin)
+    seen &= np.abs(x[:, 2]) <= depth / 2
+    distance = np.minimum(distance[: len(x)][seen] * box.size, farthest)
+    sigma = np.interp(distance / box.mean_spacing, (0.5, 1.5), (_SMOOTHING, _VOID_SMOOTHING))
+    sigma *= distance * pixels / width
+    x, mass = x[seen, :2] * pixels / width, masses(domain.particles, box)[seen]
+
+    # Particles of like size are blurred together, on a grid no finer than their size needs.
+    layer = np.rint(2 * np.log2(np.maximum(sigma, 0.7))).astype(int)
+    image = np.zeros((pixels, pixels))
+    for j in np.unique(layer):
+        chosen = layer == j
+        image += _blur(x[chosen], mass[chosen], 2 ** (j / 2), pixels, pixels * box.size / width)
+    return comm.sum(image) / (box.cosmology.mean_density * depth * (width / pixels) ** 2)
+
+
+def _neighbour_distances(position: np.ndarray) -> np.ndarray:
+    """In boxes; infinite if there are too few points."""
+    distance = np.full(len(position), np.inf)
+    if len(position) >= NEIGHBOURS:
+        order = np.argsort(hilbert_keys(position))
+        tree, unlisted = build_tree(from_fixed_point(position[order])), np.empty((0, 0), np.int32)
+        distance[order] = nearest(tree, np.ones(len(order)), NEIGHBOURS, unlisted)[0]
+    return distance
+
+
+def _blur(x: np.ndarray, mass: np.ndarray, sigma: float, pixels: int, period: float) -> np.ndarray:
+    """Gaussians about the points `x`, which are in pixels from the middle of the image."""
+    step = max(1.0, sigma / 2)
+    half = int((pixels / 2 + _TAIL * sigma) / step) + 1
+    n = 2 * half + 1
+    grid = np.zeros(n * n)
+    repeats = int(half * step / period + 0.5)
+    for shift in product(range(-repeats, repeats + 1), repeat=2):
+        u = (x + np.multiply(shift, period)) / step + half
+        on_grid = (u[:, 0] >= 0) & (u[:, 0] < n - 1) & (u[:, 1] >= 0) & (u[:, 1] < n - 1)
+        cell, part = np.divmod(u[on_grid], 1)
+        index = (cell[:, 1] * n + cell[:, 0]).astype(int)
+        for i, j in product((0, 1), repeat=2):
+            weight = np.abs(1 - i - part[:, 0]) * np.abs(1 - j - part[:, 1])
+            np.add.at(grid, index + j * n + i, mass[on_grid] * weight)
+    apart = np.subtract.outer(np.arange(pixels) + 0.5 - pixels / 2, (np.arange(n) - half) * step)
+    gauss = np.where(np.abs(apart) < 6 * sigma, np.exp(-0.5 * (apart / sigma) ** 2), 0)
+    gauss /= sigma * np.sqrt(2 * np.pi)
+    return gauss @ grid.reshape(n, n) @ gauss.T
+
+
+def _slab(particles: Particles, box: Box, view: View) -> Iterator[tuple[np.ndarray, Particles]]:
+    """Chunks of the particles within the view's depth, and their places (right, up) in pixels."""
+    middle, (width, _, depth) = view.bounds(box)
+    corner = to_fixed_point((middle - np.array([width, width, depth]) / 2) / box.size)
+    for start in range(0, particles.size, _CHUNK):
+        chunk = particles.select(slice(start, start + _CHUNK))
+        if depth < box.size:
+            along = from_fixed_point(chunk.position[:, view.axes[2]] - corner[2])
+            chunk = chunk.select(np.flatnonzero(along < depth / box.size))
+        flat = np.stack([chunk.position[:, view.axes[i]] - corner[i] for i in (0, 1)])
+        yield from_fixed_point(flat) * (view.pixels * box.size / width), chunk
+
+
+def _histogram(
+    comm: Comm, particles: Particles, box: Box, view: View, weighted: bool
+) -> np.ndarray:
+    """The particles in each pixel; if `weighted`, their mass in mean particle masses."""
+    n = view.pixels
+    image = np.zeros(n * n, np.int64)
+    for x, chunk in _slab(particles, box, view):
+        i, j = x.astype(np.int64)
+        shown = (i < n) & (j < n)
+        mass = chunk.mass[shown, 0] if weighted and not chunk.equal_masses else 1.0
+        np.add.at(image, (j * n + i)[shown], np.rint(_UNIT_MASS * mass).astype(np.int64))
+    return comm.sum(image).reshape(n, n) / _UNIT_MASS
+
+
+def particle_map(comm: Comm, particles: Particles, box: Box, view: View) -> np.ndarray:
+    """The number of particles in each pixel, unsmoothed."""
+    return _histogram(comm, particles, box, view, weighted=False)
+
+
+def quick_density_map(comm: Comm, particles: Particles, box: Box, view: View) -> np.ndarray:
+    """As `density_map`, for a view as wide as the box, at the cost of a histogram.
+
+    It smooths after projecting, so voids behind a dense structure keep some of their grain.
+    """
+    image = _histogram(comm, particles, box, view, weighted=True).astype(np.float32)
+    image *= view.pixels**2 * box.size / view.bounds(box)[1][2] / box.particle_count
+    k2 = np.add.outer(fftfreq(view.pixels) ** 2, rfftfreq(view.pixels) ** 2).astype(np.float32)
+    spacing = view.pixels * box.mean_spacing / box.size
+    sigmas = np.geomspace(0.7, max(0.7, 2 * spacing), 8).tolist()
+    windows = [np.exp(np.maximum(-2 * (np.pi * sigma) ** 2 * k2, -30)) for sigma in sigmas]
+    # Each pixel's mass takes the first Gaussian that is as wide as the particles' spacing there.
+    modes, left, blurred = rfft2(image), image, np.zeros(k2.shape, np.complex64)
+    for sigma, window in zip(sigmas[:-1], windows, strict=False):
+        enough = irfft2(modes * window, image.shape) * sigma**2 > (_SMOOTHING * spacing) ** 2
+        blurred += window * rfft2(left * enough)
+        left = left * ~enough
+    return irfft2(blurred + windows[-1] * rfft2(left), image.shape).clip(0)
+
+
+def density_range(images: Sequence[np.ndarray]) -> tuple[float, float]:
+    """The ends of a logarithmic colour scale that suits all these density maps."""
+    faintest = min(float(np.percentile(image[::4, ::4], 0.5)) for image in images)
+    return min(0.5, max(0.02, faintest)), max(2.0, *(float(image.max()) / 2 for image in images))
+
+
+def refinement_map(comm: Comm, particles: Particles, box: Box, view: View) -> np.ndarray:
+    """The deepest level along each line of sight, among the cells that gave a particle its force.
+
+    A snapshot holds no mesh, but a particle on level l shows that the cells about it are split on
+    all the levels above l. Split cells with no such particle do not show.
+    """
+    base, n = comm.min(int(particles.level.min(initial=255))), view.pixels
+    left, right, bottom, _ = view.extent(box)
+    pixel = (right - left) / n
+    image = np.full((n, n), base, np.uint8)
+    # Split cells that are larger than a pixel are marked on grids that start at the view's corner.
+    large = [level for level in range(base, POSITION_BITS) if box.size / 2**level > pixel]
+    centres = to_fixed_point(np.add.outer([left, bottom], (np.arange(n) + 0.5) * pixel) / box.size)
+    split = {level: np.zeros((n + 2, n + 2), bool) for level in large if level}
+
+    def cells(flat: np.ndarray, level: int) -> np.ndarray:
+        shift = POSITION_BITS - level
+        return np.minimum(((flat >> shift) - (centres[:, :1] >> shift)) & (2**level - 1), n + 1)
+
+    for x, chunk in _slab(particles, box, view):
+        i, j = x.astype(np.int64)
+        shown = (i < n) & (j < n)
+        np.maximum.at(image.reshape(-1), (j * n + i)[shown], chunk.level[shown])
+        flat = chunk.position.T[view.axes[:2]]
+        for level, marks in split.items():
+            i, j = cells(flat.compress(chunk.level > level, axis=1), level)
+            marks[j, i] = True
+    for level, marks in split.items():
+        i, j = cells(centres, level)
+        image = np.maximum(image, marks[j][:, i] * np.uint8(level + 1))
+    return comm.max(image.astype(np.int32))
