@@ -24,27 +24,22 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _config: Any = numba.config  # its stubs lack the settings and options used here
 _njit: Any = numba.njit
 
-_PACKAGE = Path(__file__).parent
-# Numba notices edits to a kernel's own file, but not to code that it takes from these.
-_SHARED_SOURCES = (
-    "jit.py",
-    "simd.py",
-    "parallel/halo.py",
-    "domain/hilbert.py",
-    "mesh/octs.py",
-    "gravity/forces.py",
-)
+_PACKAGE = Path(__file__).parents[1]
+
+
+def _sources_digest() -> str:
+    """Numba notices edits to a kernel's own file, but not to what it takes from other files."""
+    digest = hashlib.sha256()
+    for path in sorted(_PACKAGE.rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()
 
 
 @functools.cache
 def cache_directory() -> Path:
-    """A writable directory that only this CPU type and these library versions use."""
-    digest = hashlib.sha256(
-        f"{numba.__version__} {llvm.get_host_cpu_features().flatten()}".encode()
-    )
-    for name in _SHARED_SOURCES:
-        with contextlib.suppress(FileNotFoundError):
-            digest.update((_PACKAGE / name).read_bytes())
+    """A writable directory that only this CPU type, these libraries and these sources use."""
+    features = llvm.get_host_cpu_features().flatten()
+    digest = hashlib.sha256(f"{numba.__version__} {features} {_sources_digest()}".encode())
     leaf = f"{llvm.get_host_cpu_name()}-{digest.hexdigest()[:16]}"
     roots: tuple[str | Path | None, ...] = (
         os.environ.get("NOVA_MPI_CACHE") or os.environ.get("NUMBA_CACHE_DIR"),
