@@ -113,10 +113,10 @@ def _work_by_level(leapfrog: "Leapfrog") -> list[int]:
     from nova_mpi.gravity.mesh.balance import PARTICLE_COST, oct_cost
     from nova_mpi.parameters.schema import DEEPEST_LEVEL
 
-    base, work = leapfrog.tree.base, [0] * (DEEPEST_LEVEL + 1)
-    for level in leapfrog.tree.in_use():
+    base, work = leapfrog.gravity.tree.base, [0] * (DEEPEST_LEVEL + 1)
+    for level in leapfrog.gravity.tree.in_use():
         number = level.number
-        steps = 2 ** (number - base) if leapfrog.parameters.time.subcycle else 1
+        steps = 2 ** (number - base) if leapfrog.gravity.parameters.time.subcycle else 1
         particles = np.count_nonzero(leapfrog.particles.level >= number)
         octs = len(level.own_live)
         work[number] = steps * (PARTICLE_COST * particles + oct_cost(number, base) * octs)

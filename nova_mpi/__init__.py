@@ -13,7 +13,7 @@ _PUBLIC = {
     "Cells": "refinement.cells",
     "InputError": "core.errors",
     "NovaError": "core.errors",
-    "RefinementRule": "refinement.rules",
+    "RefinementRule": "refinement.rule",
     "Result": "running.simulation",
     "load_catalogue": "io.catalogue",
     "load_parameters": "running.parameter_file",

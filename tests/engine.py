@@ -7,12 +7,12 @@ from nova_mpi.core.particles import Box, Particles, from_fixed_point, to_fixed_p
 from nova_mpi.domain.store import ParticleStore
 from nova_mpi.gravity.mesh.deposit import deposit, mass_unit
 from nova_mpi.gravity.mesh.poisson import PoissonSolver
-from nova_mpi.integrator.leapfrog import Leapfrog, resolve_defaults
 from nova_mpi.mesh.tree import Tree
-from nova_mpi.parallel.backends import make_fft
 from nova_mpi.parallel.comm import serial
 from nova_mpi.parallel.fft import PencilFFT
 from nova_mpi.parameters.schema import Gravity, Parameters
+from nova_mpi.refinement.rule import complete_refinement, make_rule
+from nova_mpi.running.engine import start_engine
 
 EINSTEIN_DE_SITTER = Cosmology(1.0, 0.0, 0.7)
 LAMBDA_CDM = Cosmology(0.27, 0.73, 0.705)
@@ -42,11 +42,10 @@ def start(particles, a=0.1, cosmology=EINSTEIN_DE_SITTER, comm=None, rule=None, 
     box = Box(cosmology, 10.0, a, particles.size, cosmology.mean_density * 1e3 / particles.size)
     unused = {"kind": "pancake", "particles_per_side": 2}
     parameters = Parameters.model_validate({"initial_conditions": unused, **sections})
-    parameters = resolve_defaults(parameters, box)
+    parameters = complete_refinement(parameters, box)
     holder = np.arange(particles.size) ** 2 % comm.size
     mine = particles.select(np.flatnonzero(np.where(holder == 1, 0, holder) == comm.rank))
-    fft = make_fft(comm, 2**parameters.mesh.base_level, parameters.mesh.fft)
-    return Leapfrog(comm, parameters, box, ParticleStore(comm, mine), fft, rule)
+    return start_engine(parameters, box, ParticleStore(comm, mine), make_rule(parameters, rule))
 
 
 def evolve(leapfrog, a):
@@ -96,7 +95,7 @@ def live_cells(level):
 
 def tree_cells(leapfrog):
     """By level, the `live_cells` of a run."""
-    return {level.number: live_cells(level) for level in leapfrog.tree.in_use()}
+    return {level.number: live_cells(level) for level in leapfrog.gravity.tree.in_use()}
 
 
 def from_mesh(level, mesh):

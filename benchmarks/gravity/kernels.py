@@ -16,7 +16,7 @@ import numpy as np
 
 import nova_mpi
 from benchmarks.cases import CASES, parameter_file
-from nova_mpi.gravity.mesh import deposit, forces, multigrid
+from nova_mpi.gravity.mesh import deposit, forces, multigrid, solver
 from nova_mpi.gravity.mesh.base import BaseSolver
 from nova_mpi.integrator import leapfrog
 from nova_mpi.refinement import splitting as refinement
@@ -38,7 +38,7 @@ def live_cells(comm: object, grids: Any, *_: object) -> int:
 # cell. A solve of two cycles makes 7 sweeps, 3 residuals and 2 corrections; coarse grids add 1/7.
 KERNELS = {
     "deposit": Kernel(deposit, "_deposit", "particle", lambda position, *_: len(position), 32),
-    "kick and drift": Kernel(leapfrog, "push_particles", "particle", lambda p, *_: p.size, 70),
+    "kick and drift": Kernel(solver, "push_particles", "particle", lambda p, *_: p.size, 70),
     "multigrid solve": Kernel(multigrid, "solve", "cell", live_cells, (7 * 24 + 5 * 16) * 8 / 7),
     "gradient": Kernel(forces, "_gradient", "cell", lambda rows, *_: 8 * len(rows), 20),
     "base solve": Kernel(BaseSolver, "solve", "cell", lambda _, mass, unit: mass.size, 92),

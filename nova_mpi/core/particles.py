@@ -19,6 +19,8 @@ class Particles(NamedTuple):
     ids: np.ndarray  # (n,) uint64
     mass: np.ndarray  # (n, 1) float32 in units of `Box.particle_mass`; (n, 0) if all are equal
     level: np.ndarray  # (n,) uint8: the mesh level whose force the particle last felt
+    marks: np.ndarray  # (n, `Rule.marks`) uint8: what the refinement rule knows of the particle
+    carried: np.ndarray  # (n, k) float32: what the gravity solver keeps from step to step
 
     @classmethod
     def create(
@@ -38,6 +40,8 @@ class Particles(NamedTuple):
             if mass is None
             else np.ascontiguousarray(mass, np.float32).reshape(n, 1),
             np.zeros(n, np.uint8),
+            np.empty((n, 0), np.uint8),
+            np.empty((n, 0), np.float32),
         )
 
     @property

@@ -18,7 +18,13 @@ class ParticleStore:
         self.comm = comm
         self.size = particles.size
         self._columns = [*map(np.ascontiguousarray, particles), np.zeros(self.size, np.uint32)]
-        self._row = np.dtype([("", column.dtype, column.shape[1:]) for column in particles])
+        self._row = _row_type(particles)
+
+    def set_column(self, name: str, values: np.ndarray) -> None:
+        """Gives one of the columns of `Particles` new values, of any width."""
+        columns = [column[: self.size] for column in self._columns]
+        columns[Particles._fields.index(name)] = np.ascontiguousarray(values)
+        self._columns, self._row = columns, _row_type(Particles(*columns[:-1]))
 
     def tail(self, start: int) -> tuple[Particles, np.ndarray]:
         """Views of the particles from row `start` on, and of their homes."""
@@ -90,6 +96,10 @@ class ParticleStore:
             if len(column) < size:
                 self._columns[i] = np.empty((int(_SLACK * size), *column.shape[1:]), column.dtype)
                 self._columns[i][: self.size] = column[: self.size]
+
+
+def _row_type(particles: Particles) -> np.dtype:
+    return np.dtype([("", column.dtype, column.shape[1:]) for column in particles])
 
 
 @inline

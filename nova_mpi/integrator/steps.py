@@ -1,35 +1,11 @@
-"""The length of a base step, in ln a."""
+"""Where a base step ends."""
 
-from math import ceil, exp, log, pi, sqrt
-
-from nova_mpi.core.cosmology import Cosmology
-from nova_mpi.parameters.schema import Time
+from math import ceil, exp, log
 
 
-def next_scale_factor(
-    settings: Time,
-    cosmology: Cosmology,
-    a: float,
-    a_limit: float,
-    speed: float,
-    density: dict[int, float],
-) -> float:
-    """Where the base step from `a` ends, such that no level's step breaks a limit.
-
-    `speed` is the largest momentum along an axis, and `density` each level's largest ρ/ρ̄.
-    """
-    hubble, base = cosmology.hubble(a), min(density)
-    span = settings.max_expansion
-    for number, peak in density.items():
-        steps = 2 ** (number - base) if settings.subcycle else 1
-        if speed:
-            crossing_time = 0.5**number * a * a / speed
-            span = min(span, steps * settings.courant * crossing_time * hubble)
-        if peak:
-            # t_ff = √(3π / 32Gρ), where 4πGρ̄ = 3/2 Ωm H0² / a³
-            free_fall_time = pi / 2 * sqrt(a**3 / (cosmology.omega_matter * peak))
-            span = min(span, steps * settings.free_fall * free_fall_time * hubble)
-    # Equal steps up to the limit, so that the last is not a sliver.
+def next_scale_factor(a: float, a_limit: float, span: float) -> float:
+    """The steps up to `a_limit` are equal, so that the last is not a sliver. None is longer than
+    `span`, in ln a."""
     remaining = log(a_limit / a)
     count = ceil(remaining / span * (1 - 1e-12))
     return a_limit if count <= 1 else a * exp(remaining / count)

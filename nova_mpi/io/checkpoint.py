@@ -25,7 +25,7 @@ from nova_mpi.core.particles import Box, Particles
 from nova_mpi.io.atomic import atomic, publish, temporary_name
 from nova_mpi.parallel.comm import Comm
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 KEPT = 2  # the newest, and one to fall back on
 
 
@@ -106,8 +106,9 @@ def read_checkpoint(comm: Comm, path: Path) -> Checkpoint:
     with comm.agree():
         *columns, mesh = (
             _read_share(comm, path, [part["arrays"][i] for part in parts])
-            for i in range(len(Particles._fields) + 1)
+            for i in range(len(parts[0]["arrays"]))
         )
+    columns += Particles.create(*columns[:3])[len(columns) :]  # format 1 has fewer
     box = content.pop("box")
     box["cosmology"] = Cosmology(**box["cosmology"])
     return Checkpoint(**content, box=Box(**box), particles=Particles(*columns), mesh=mesh)
@@ -185,6 +186,10 @@ def _read_manifest(path: Path) -> dict[str, Any]:
         raise DamagedError(f"{path}: not a checkpoint's manifest") from None
     if manifest.get("code_version") != __version__:
         log.warning(f"{path}: written by nova-mpi {manifest.get('code_version')}: bits may differ")
+    if manifest["format_version"] == 1:  # the mesh's scalars were among the clock's
+        clock = content["scalars"]["clock"]
+        names = ("solved_at", "speed", "peak_density")
+        content["scalars"]["gravity"] = {name: clock.pop(name) for name in names}
     return content
 
 

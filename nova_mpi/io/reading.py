@@ -59,13 +59,9 @@ def read_source(ranks: Comm | _Alone, source: Source, conventions: Conventions) 
     """This rank's share of the particles, checked. Collective."""
     mass, _ = read_masses(ranks, source)
     n = len(mass)
-    particles = Particles(
-        np.empty((n, 3), np.uint32),
-        np.empty((n, 3), np.float32),
-        np.empty(n, np.uint64),
-        mass,
-        np.zeros(n, np.uint8),
-    )
+    particles = Particles.create(
+        np.empty((n, 3), np.uint32), np.empty((n, 3), np.float32), np.empty(n, np.uint64)
+    )._replace(mass=mass)
     _read_chunks(ranks, source, conventions, particles.select)
     _refuse_duplicates(ranks, source, particles.ids)
     return particles

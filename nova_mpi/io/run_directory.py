@@ -31,7 +31,8 @@ _PRODUCTS = (
 )
 _STOP_FILES = ("STOP", "stop")
 _HEADER = "# Every parameter as used by nova-mpi {}. Run directory format {}.\n"
-_RULE_NOTE = "# In place of refinement.rule, a Python object of the class "
+# Release 0.1 named a user's rule in a comment.
+_USER_RULE = r'^(?:user_rule = "|# In place of refinement.rule, .* class )([^"\n]+)'
 
 
 class RunDirectory:
@@ -86,10 +87,9 @@ class RunDirectory:
     def _products(self) -> list[Path]:
         return [path for pattern in _PRODUCTS for path in sorted(self.path.glob(pattern))]
 
-    def save_parameters(self, parameters: Parameters, rule_name: str | None) -> None:
-        note = f"{_RULE_NOTE}{rule_name}\n" if rule_name else ""
+    def save_parameters(self, parameters: Parameters) -> None:
         header = _HEADER.format(__version__, FORMAT_VERSION)
-        self._write(self.parameter_file, f"{header}{note}\n{parameters.to_toml()}")
+        self._write(self.parameter_file, f"{header}\n{parameters.to_toml()}")
 
     def check_resumable(self) -> str | None:
         """Returns the class name of the user's own refinement rule, if the run had one."""
@@ -106,7 +106,7 @@ class RunDirectory:
                 f"{self.parameter_file}: run directory format {version[1]} is newer than this "
                 f"release can read ({FORMAT_VERSION}). Upgrade nova-mpi"
             )
-        rule = re.search(f"^{_RULE_NOTE}(.+)", text, re.MULTILINE)
+        rule = re.search(_USER_RULE, text, re.MULTILINE)
         return rule[1] if rule else None
 
     def set_status(self, status: str) -> None:

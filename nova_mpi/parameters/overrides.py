@@ -1,28 +1,52 @@
-"""`--set` for analysis, which has a file of particles and no parameter file."""
+"""The one path by which keys are changed and validated: from a file, by `--set` or in Python."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
 
 from nova_mpi.core.errors import InputError
-from nova_mpi.parameters import Parameters
 from nova_mpi.parameters.messages import explain
+from nova_mpi.parameters.schema import Parameters
 from nova_mpi.parameters.syntax import parse_override
 
 
+def validate(
+    table: dict[str, Any],
+    changes: Mapping[str, Any],
+    source: str | None,
+    names: dict[str, str],
+    directory: Path,
+) -> Parameters:
+    """The sections in `table`, with `changes` by `section.key`. Paths start from `directory`.
+
+    A message names the `source`, and a key as `names` says that the user wrote it.
+    """
+    for name, value in changes.items():
+        section, key = name.split(".")
+        if isinstance(table.setdefault(section, {}), dict):
+            table[section][key] = value
+    try:
+        parameters = Parameters.model_validate(table, context={"directory": directory})
+    except ValidationError as error:
+        # A misspelt key comes first: it may be why another is missing.
+        problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
+        place = f"{source}: " if source else "--set "
+        causes = dict(map(explain, problems))
+        lines = (f"{place}{names.get(key, key)}: {cause}" for key, cause in causes.items())
+        raise InputError("\n".join(lines)) from None
+    parameters._source, parameters._names = source or parameters._source, names
+    return parameters
+
+
 def reading_parameters(path: Path, overrides: Sequence[str]) -> Parameters | None:
-    """Those of a run that starts from `path`. They fill in what its header leaves open."""
+    """For analysis: those of a run that starts from `path`, to fill in what its header lacks."""
     if not overrides:
         return None
-    table: dict[str, dict[str, Any]] = {"cosmology": {}, "initial_conditions": {"path": str(path)}}
-    for name, value in map(parse_override, overrides):
-        section, key = name.split(".")
-        if section not in table:
+    table: dict[str, Any] = {"cosmology": {}, "initial_conditions": {"path": str(path)}}
+    changes = dict(map(parse_override, overrides))
+    for name in changes:
+        if name.split(".")[0] not in table:
             raise InputError(f"--set {name}: only {' and '.join(table)} say how to read a file")
-        table[section][key] = value
-    try:
-        return Parameters.model_validate(table, context={"directory": Path.cwd()})
-    except ValidationError as error:
-        raise InputError("--set {}: {}".format(*explain(error.errors()[0]))) from None
+    return validate(table, changes, None, {}, Path.cwd())

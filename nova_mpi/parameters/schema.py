@@ -2,7 +2,7 @@
 
 from itertools import pairwise
 from pathlib import Path
-from typing import Literal, Self
+from typing import Literal, Self, cast
 
 import tomli_w
 from pydantic import Field, PrivateAttr, field_validator, model_validator
@@ -41,6 +41,9 @@ class Refinement(Section):
     rule: Literal["none", "standard", "nova", "collapse"] = "nova"
     """`standard` tests the particle count alone; `nova` also tests the inertia tensor, and
     `collapse` the velocities."""
+    user_rule: str | None = None
+    """A run from Python records here the name of the `rule` that it was given. That rule chose the
+    cells, and `rule` above only the defaults."""
     min_particles: float = Field(default=32, gt=0)
     """N_c: the cloud-in-cell particle count at which a cell may split."""
     eta: float | None = Field(default=None, gt=1)
@@ -141,8 +144,19 @@ class Parameters(Section):
         return InputError(f"{self._source}: {self._names.get(key, key)}: {cause}")
 
     def replace(self, section: str, **values: object) -> Self:
-        """A copy with some keys of one section changed."""
-        return self.model_copy(update={section: getattr(self, section).model_copy(update=values)})
+        """A copy with some keys of one section changed, and validated as `--set` is."""
+        from nova_mpi.parameters.overrides import validate
+
+        table = dict(self)
+        if old := table.get(section):
+            # A default path too, since it was made absolute beside the parameter file.
+            table[section] = {
+                key: value
+                for key, value in old
+                if key in old.model_fields_set or isinstance(value, Path)
+            }
+        changes = {f"{section}.{key}": value for key, value in values.items()}
+        return cast(Self, validate(table, changes, self._source, self._names, Path.cwd()))
 
     def to_toml(self) -> str:
         """Every key that has a value, with absolute paths. It loads back to the same run."""

@@ -21,7 +21,7 @@ def covariances(
     """
     if not len(index) and not len(level.halo.rows):
         return np.empty((0, 6, 6) if speed else (0, 3, 3))
-    position, momentum, _, mass, _ = particles
+    position, momentum, mass = particles.position, particles.momentum, particles.mass
     return _covariances(
         index, level.size, level.halo, position, momentum, mass, home, level.number, speed
     )

@@ -9,14 +9,13 @@ from nova_mpi.mesh.fields import PARENTS, SPLIT
 from nova_mpi.mesh.level import Level
 from nova_mpi.mesh.tree import Tree
 from nova_mpi.refinement.cells import Cells, Contents
-from nova_mpi.refinement.rules import RefinementRule
+from nova_mpi.refinement.rule import Rule
 
 
 def choose_splits(
     tree: Tree,
     number: int,
-    rule: RefinementRule,
-    min_particles: float,
+    rule: Rule,
     contents: Contents,
     last: bool,
 ) -> np.ndarray:
@@ -31,7 +30,7 @@ def choose_splits(
     """
     level, marks = tree.levels[number], tree.fields[number].marks
     seeds = level.grow(marks[:, PARENTS].copy()) | _selected(marks)
-    threshold = ceil(min_particles * contents.unit)
+    threshold = ceil(rule.min_particles(number) * contents.unit)
     index = _find_candidates(level.own_live, contents.counts, threshold, marks)
     _record_verdicts(index, _ask(rule, Cells(number, tree, contents, index)), marks)
     level.halo.fill(marks)
@@ -50,7 +49,7 @@ def choose_splits(
     return split
 
 
-def _ask(rule: RefinementRule, cells: Cells) -> np.ndarray:
+def _ask(rule: Rule, cells: Cells) -> np.ndarray:
     verdicts = np.asarray(rule(cells))
     if verdicts.shape != (len(cells),):
         raise ValueError(f"the rule returned shape {verdicts.shape} for {len(cells)} cells")

@@ -14,11 +14,11 @@ from nova_mpi.initial_conditions.resources import (
     node_memory,
 )
 from nova_mpi.initial_conditions.start import describe, prepare
-from nova_mpi.integrator.leapfrog import resolve_defaults
 from nova_mpi.io.reading import verify_source
 from nova_mpi.parallel.backends import choose_fft
 from nova_mpi.parallel.comm import Comm
 from nova_mpi.parameters import Parameters
+from nova_mpi.refinement.rule import complete_refinement, make_rule
 
 
 def check_run(comm: Comm, parameters: Parameters, nodes: int | None = None) -> None:
@@ -26,7 +26,7 @@ def check_run(comm: Comm, parameters: Parameters, nodes: int | None = None) -> N
     parameters = choose_fft(comm, parameters)
     start = prepare(comm, parameters, RUN, nodes)
     box = start.box
-    parameters = resolve_defaults(parameters, box)
+    parameters = complete_refinement(parameters, box)
     memory = memory_needed(parameters, box.particle_count, max(comm.size, nodes or 1), RUN)
     for line in (*describe(parameters, start), *_resolution(parameters, box)):
         log.info(line)
@@ -41,20 +41,19 @@ def check_run(comm: Comm, parameters: Parameters, nodes: int | None = None) -> N
 
 
 def _resolution(parameters: Parameters, box: Box) -> list[str]:
-    mesh, refinement = parameters.mesh, parameters.refinement
+    mesh, rule = parameters.mesh, make_rule(parameters)
     assert mesh.base_level is not None
     cell, finest = (1e3 * box.size / 2**level for level in (mesh.base_level, mesh.max_level))
     lines = [
         f"resolution: mean particle spacing {1e3 * box.mean_spacing:.4g} kpc/h; "
         f"base mesh {2**mesh.base_level}³, with cells of {cell:.4g} kpc/h"
     ]
-    if refinement.rule == "none":
+    if not rule.refines:
         return [*lines, "refinement: none"]
-    overdensity = refinement.min_particles * 8**mesh.base_level / box.particle_count
-    eta = f", η = {refinement.eta:.4g}" if refinement.rule == "nova" else ""
+    overdensity = rule.min_particles(mesh.base_level) * 8**mesh.base_level / box.particle_count
     return [
         *lines,
-        f"refinement: {refinement.rule}, N_c = {refinement.min_particles:g}{eta}; a base cell may "
+        f"refinement: {rule.describe()}; a base cell may "
         f"split at {overdensity:.3g} times the mean density",
         f"  the finest cells allowed, on level {mesh.max_level}, are {finest:.4g} kpc/h",
     ]

@@ -123,7 +123,7 @@ class Recorder:
                 leapfrog.box,
                 state.scalars,
                 leapfrog.particles,
-                state.mesh,
+                state.records,
             )
             path = write_checkpoint(self._comm, self.directory.checkpoints, checkpoint)
         log.info(f"wrote {path}")

@@ -15,16 +15,15 @@ from nova_mpi.core.log import log, start_logging
 from nova_mpi.core.particles import Box
 from nova_mpi.domain.store import ParticleStore
 from nova_mpi.initial_conditions import initial_particles
-from nova_mpi.integrator.leapfrog import Leapfrog, resolve_defaults
+from nova_mpi.integrator.leapfrog import Leapfrog
 from nova_mpi.io.checkpoint import read_newest_checkpoint
 from nova_mpi.io.run_directory import RunDirectory
-from nova_mpi.mesh.fields import from_records
-from nova_mpi.parallel.backends import choose_fft, make_fft
+from nova_mpi.parallel.backends import choose_fft
 from nova_mpi.parallel.comm import Comm
-from nova_mpi.parallel.fft import FFT
 from nova_mpi.parallel.launch import failing_together, join_job
 from nova_mpi.parameters import Parameters
-from nova_mpi.refinement.rules import RefinementRule
+from nova_mpi.refinement.rule import RefinementRule, Rule, complete_refinement, make_rule, name_of
+from nova_mpi.running.engine import resume_engine, start_engine
 from nova_mpi.running.parameter_file import load_parameters
 from nova_mpi.running.progress import clock_time, progress
 from nova_mpi.running.recorder import Recorder, check_expansion, fit_outputs
@@ -60,7 +59,7 @@ def run(
             directory.refuse_to_overwrite(parameters)
             parameters, leapfrog = _begin(comm, parameters, rule)
             directory.clear()
-            directory.save_parameters(parameters, _name(rule))
+            directory.save_parameters(parameters)
             return _evolve(parameters, leapfrog, Recorder(directory, parameters, leapfrog, watch))
 
 
@@ -74,7 +73,7 @@ def resume(
     """
     with _job() as (comm, watch):
         place = RunDirectory(comm, Path(directory).resolve())
-        if (rule_name := place.check_resumable()) != _name(rule):
+        if (rule_name := place.check_resumable()) != name_of(rule):
             raise InputError(
                 f"{place.parameter_file}: refinement.rule: the run began with "
                 f"{rule_name or 'a built-in rule'}; pass nova_mpi.resume the same `rule`"
@@ -82,7 +81,7 @@ def resume(
         with place.locked():
             parameters, leapfrog, earlier_seconds = _pick_up(place, overrides, rule)
             place.rewind(leapfrog.steps)
-            place.save_parameters(parameters, rule_name)
+            place.save_parameters(parameters)
             recorder = Recorder(place, parameters, leapfrog, watch, earlier_seconds)
             return _evolve(parameters, leapfrog, recorder)
 
@@ -126,13 +125,14 @@ def _begin(
     comm: Comm, parameters: Parameters, rule: RefinementRule | None
 ) -> tuple[Parameters, Leapfrog]:
     """The integrator at the initial conditions, and the parameters with defaults filled in."""
-    parameters = choose_fft(comm, parameters)
+    parameters = choose_fft(comm, _naming(parameters, rule))
     particles, box = initial_particles(comm, parameters)
-    parameters = resolve_defaults(fit_outputs(parameters, box), box)
-    _announce(comm, parameters, box, rule)
+    parameters = complete_refinement(fit_outputs(parameters, box), box)
+    chosen = make_rule(parameters, rule)
+    _announce(comm, parameters, box, chosen)
     store = ParticleStore(comm, particles)
     del particles  # or they would outlive the store's move to larger arrays
-    return parameters, Leapfrog(comm, parameters, box, store, _base_fft(comm, parameters), rule)
+    return parameters, start_engine(parameters, box, store, chosen)
 
 
 def _pick_up(
@@ -155,16 +155,19 @@ def _pick_up(
         return *_begin(comm, parameters, rule), 0.0
 
     box, seconds = checkpoint.box, checkpoint.wall_seconds
-    parameters = choose_fft(comm, parameters)
+    parameters = choose_fft(comm, _naming(parameters, rule))
     check_expansion(parameters, box)
-    _announce(comm, parameters, box, rule)
+    chosen = make_rule(parameters, rule)
+    _announce(comm, parameters, box, chosen)
     log.info(f"resuming after step {checkpoint.step}")
-    assert parameters.mesh.base_level is not None and isinstance(checkpoint.mesh, np.ndarray)
-    store, scalars = ParticleStore(comm, checkpoint.particles), checkpoint.scalars
-    fields = from_records(checkpoint.mesh, parameters.mesh.base_level)
+    store, scalars, records = (
+        ParticleStore(comm, checkpoint.particles),
+        checkpoint.scalars,
+        checkpoint.mesh,
+    )
     del checkpoint
-    fft = _base_fft(comm, parameters)
-    return parameters, Leapfrog(comm, parameters, box, store, fft, rule, scalars, fields), seconds
+    assert isinstance(records, np.ndarray)
+    return parameters, resume_engine(parameters, box, store, chosen, scalars, records), seconds
 
 
 @contextmanager
@@ -187,21 +190,17 @@ def _load(comm: Comm, source: str | Path | Parameters, overrides: Sequence[str])
     return source
 
 
-def _base_fft(comm: Comm, parameters: Parameters) -> FFT:
-    assert parameters.mesh.base_level is not None
-    return make_fft(comm, 2**parameters.mesh.base_level, parameters.mesh.fft)
+def _naming(parameters: Parameters, rule: RefinementRule | None) -> Parameters:
+    """So that the files of a run with a user's rule do not pass for those of a built-in one."""
+    return parameters if rule is None else parameters.replace("refinement", user_rule=name_of(rule))
 
 
-def _name(rule: RefinementRule | None) -> str | None:
-    return None if rule is None else getattr(rule, "__name__", type(rule).__name__)
-
-
-def _announce(comm: Comm, parameters: Parameters, box: Box, rule: RefinementRule | None) -> None:
+def _announce(comm: Comm, parameters: Parameters, box: Box, rule: Rule) -> None:
     mesh = parameters.mesh
     log.info(
         f"nova-mpi {__version__} on {comm.size} rank{'s' * (comm.size > 1)}: "
         f"{box.particle_count} particles in {box.size:g} Mpc/h, "
         f"a = {box.a:g} to {parameters.output.scale_factors[-1]:g}\n"
-        f"rule {_name(rule) or parameters.refinement.rule}, "
+        f"rule {rule.name}, "
         f"levels {mesh.base_level} to {mesh.max_level}, {mesh.fft} FFT"
     )

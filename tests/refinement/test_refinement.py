@@ -20,7 +20,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from nova_mpi.refinement.anisotropy import uniform_scatter
-from nova_mpi.refinement.rules import default_eta
+from nova_mpi.refinement.rules.nova import default_eta
 
 # N_c: σ_q and η, from Table 1 of the paper.
 TABLE_1 = {

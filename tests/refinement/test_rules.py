@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
-from nova_mpi.parameters.schema import Refinement
-from nova_mpi.refinement.rules import Nova
+from nova_mpi.parameters.schema import Mesh, Refinement
+from nova_mpi.refinement.rules.nova import Nova
 
 A = 0.1
 HUBBLE_SLOPE = A**2 * EINSTEIN_DE_SITTER.hubble(A)  # of momentum against position
@@ -89,7 +89,8 @@ def test_collapse_judges_at_two_particle_spacings_however_coarse_the_base_is():
 
 def history(shapes, count=32, level=3, **options):
     """Whether `nova` selects one cell at each step, as its q goes through `shapes`."""
-    rule, memory, selected = Nova(Refinement(**options), 3), np.zeros(1, np.uint8), []
+    sections = SimpleNamespace(refinement=Refinement(**options), mesh=Mesh(base_level=3))
+    rule, memory, selected = Nova(sections), np.zeros(1, np.uint8), []
     for q in shapes:
         cells = SimpleNamespace(
             level=level,

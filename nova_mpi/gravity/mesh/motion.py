@@ -107,7 +107,7 @@ def push_particles(
     Returns Σ m p² between the half kicks, the largest momentum along an axis after them, and the
     number of particles that had outrun the level's shell and so felt no force.
     """
-    position, momentum, _, mass, last_level = particles
+    position, momentum, _, mass, last_level, _, _ = particles
     drift = push.drift * 2.0**POSITION_BITS
     kinetic, fastest, strays = 0.0, splat(0.0), 0
     for first in range(0, len(home), _BATCH):
@@ -153,7 +153,7 @@ def hand_down(particles: Particles, home: np.ndarray) -> int:
 
     Most are in place from the last step, so few move.
     """
-    position, momentum, ids, mass, level = particles
+    position, momentum, ids, mass, level, marks, _ = particles
     i, j = 0, len(home) - 1
     while True:
         while i <= j and home[i] == 0:
@@ -165,6 +165,7 @@ def hand_down(particles: Particles, home: np.ndarray) -> int:
         _swap(position, i, j)
         _swap(momentum, i, j)
         _swap(mass, i, j)
+        _swap(marks, i, j)
         ids[i], ids[j] = ids[j], ids[i]
         level[i], level[j] = level[j], level[i]
         home[i], home[j] = home[j], home[i]
