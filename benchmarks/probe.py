@@ -16,7 +16,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from nova_mpi.parallel.launch import join_job, limit_threads, long_lived
+from nova_mpi.core.process import limit_threads, long_lived
+from nova_mpi.parallel.launch import join_job
 
 if __name__ == "__main__":
     limit_threads()  # as the command does, before numpy starts them

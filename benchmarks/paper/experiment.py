@@ -13,7 +13,8 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import nova_mpi
-from nova_mpi.parallel.launch import failing_together, join_job
+from nova_mpi.parallel.failure import failing_together
+from nova_mpi.parallel.launch import join_job
 from nova_mpi.statistics.runs import Run
 
 RULES = ("standard", "nova", "collapse")

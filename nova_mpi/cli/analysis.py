@@ -11,7 +11,8 @@ import typer
 
 from nova_mpi.core.errors import InputError
 from nova_mpi.core.log import log
-from nova_mpi.parallel.launch import long_lived
+from nova_mpi.core.process import long_lived
+from nova_mpi.io.names import catalogue_path
 
 if TYPE_CHECKING:
     from nova_mpi.statistics.runs import Run
@@ -93,7 +94,7 @@ def halos(
     with long_lived():
         from nova_mpi.halos.finder import Settings
         from nova_mpi.statistics.products import save_halos, save_sorted
-        from nova_mpi.statistics.runs import Run, catalogue_path
+        from nova_mpi.statistics.runs import Run
 
     run = Run(
         snapshot,

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from nova_mpi.cli.options import Overrides, ParameterFile
-from nova_mpi.parallel.launch import long_lived
+from nova_mpi.core.process import long_lived
 
 app = typer.Typer()
 

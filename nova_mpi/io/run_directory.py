@@ -12,24 +12,13 @@ from socket import gethostname
 from nova_mpi import __version__
 from nova_mpi.core.errors import InputError, NovaError
 from nova_mpi.core.log import log
+from nova_mpi.io import names
 from nova_mpi.io.atomic import atomic
 from nova_mpi.parallel.comm import Comm
 from nova_mpi.parameters import Parameters
 
 FORMAT_VERSION = 1  # of parameters.toml, steps.csv and status together
 
-# What a run writes. Checkpoints come first, so that a half-cleared directory cannot be resumed
-# from a state that is later than its snapshots.
-_PRODUCTS = (
-    "checkpoints",
-    "snapshot_[0-9][0-9][0-9]*.hdf5",
-    "halos_[0-9][0-9][0-9]*.hdf5",
-    "summary.png",
-    "steps.csv",
-    "status",
-    "parameters.toml",
-)
-_STOP_FILES = ("STOP", "stop")
 _HEADER = "# Every parameter as used by nova-mpi {}. Run directory format {}.\n"
 # Release 0.1 named a user's rule in a comment.
 _USER_RULE = r'^(?:user_rule = "|# In place of refinement.rule, .* class )([^"\n]+)'
@@ -41,9 +30,9 @@ class RunDirectory:
     def __init__(self, comm: Comm, path: Path) -> None:
         self.comm = comm
         self.path = path
-        self.checkpoints = path / "checkpoints"
-        self.parameter_file = path / "parameters.toml"
-        self.steps_file = path / "steps.csv"
+        self.checkpoints = path / names.CHECKPOINTS
+        self.parameter_file = path / names.PARAMETERS
+        self.steps_file = path / names.STEPS
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -54,7 +43,7 @@ class RunDirectory:
 
     def _lock(self, stack: ExitStack) -> None:
         self.path.mkdir(parents=True, exist_ok=True)
-        file = stack.enter_context((self.path / ".lock").open("a+b", buffering=0))
+        file = stack.enter_context((self.path / names.LOCK).open("a+b", buffering=0))
         try:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
@@ -68,7 +57,7 @@ class RunDirectory:
 
     def refuse_to_overwrite(self, parameters: Parameters) -> None:
         """Raises an error if a new run would destroy something that the user has not given up."""
-        earlier = self.comm.on_root(self._products)
+        earlier = self.comm.on_root(lambda: names.list_products(self.path))
         if earlier and not parameters.output.overwrite:
             raise parameters.error(
                 "output.directory",
@@ -82,10 +71,7 @@ class RunDirectory:
 
     def clear(self) -> None:
         """Deletes an earlier run's files, and nothing else."""
-        self.comm.on_root(lambda: _delete(self._products() + self._stop_files()))
-
-    def _products(self) -> list[Path]:
-        return [path for pattern in _PRODUCTS for path in sorted(self.path.glob(pattern))]
+        self.comm.on_root(lambda: _delete(names.list_products(self.path) + self._stop_files()))
 
     def save_parameters(self, parameters: Parameters) -> None:
         header = _HEADER.format(__version__, FORMAT_VERSION)
@@ -111,16 +97,14 @@ class RunDirectory:
 
     def set_status(self, status: str) -> None:
         """One word, for job scripts."""
-        self._write(self.path / "status", status + "\n")
+        self._write(self.path / names.STATUS, status + "\n")
 
     def snapshot_path(self, index: int) -> Path:
-        return self.path / f"snapshot_{index:03d}.hdf5"
+        return names.snapshot_path(self.path, index)
 
     def find_snapshot(self, index: int) -> Path | None:
         """The first piece of a snapshot that is whole."""
-        path = self.snapshot_path(index)
-        names = (path, path.with_suffix(".0.hdf5"))
-        return self.comm.on_root(lambda: next(filter(Path.exists, names), None))
+        return self.comm.on_root(lambda: names.list_snapshots(self.path).get(index))
 
     def take_stop_file(self) -> bool:
         """Whether the user has asked the run to stop. A request counts once."""
@@ -133,7 +117,7 @@ class RunDirectory:
         return self.comm.on_root(take)
 
     def _stop_files(self) -> list[Path]:
-        return [self.path / name for name in _STOP_FILES if (self.path / name).is_file()]
+        return [self.path / name for name in names.STOP_FILES if (self.path / name).is_file()]
 
     def rewind(self, step: int) -> None:
         """Drops what a killed job left after `step`: half-written files and rows of steps.csv."""

@@ -16,6 +16,7 @@ from nova_mpi import __version__
 from nova_mpi.core import units
 from nova_mpi.core.particles import Box, Particles, from_fixed_point
 from nova_mpi.io.atomic import publish, temporary_name, writing
+from nova_mpi.io.names import piece_paths
 from nova_mpi.io.source import NO_LAMBDA
 from nova_mpi.parallel.comm import Comm
 from nova_mpi.parallel.quantiles import quantile_keys
@@ -65,11 +66,6 @@ _MASSES = Field(
     _MASS_IN_G,
     h_exponent=-1.0,
 )
-
-
-def piece_paths(path: Path, pieces: int) -> list[Path]:
-    """`name.hdf5` alone, or `name.0.hdf5`, `name.1.hdf5`, ..."""
-    return [path] if pieces == 1 else [path.with_suffix(f".{i}.hdf5") for i in range(pieces)]
 
 
 def write_snapshot(

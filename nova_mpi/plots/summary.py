@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from nova_mpi.core.particles import Box, Particles
+from nova_mpi.io import names
 from nova_mpi.io.atomic import atomic
 from nova_mpi.parallel.comm import Comm
 from nova_mpi.parameters import Parameters
@@ -41,7 +42,7 @@ def save_summary(
         title += f"; a slab {depth:.3g} Mpc/h deep"
 
     def draw() -> None:
-        steps = directory / "steps.csv"
+        steps = directory / names.STEPS
         history = read_history(steps) if steps.exists() and steps.stat().st_size else None
         sketch = Sketch(1420, 860 if history else 610)
         sketch.title(title)

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from nova_mpi.core.particles import Box, Particles
+from nova_mpi.io.names import SUMMARY, catalogue_path
 from nova_mpi.parallel.comm import Comm
 from nova_mpi.parameters import Parameters
 
@@ -10,7 +11,7 @@ from nova_mpi.parameters import Parameters
 def write_halos(comm: Comm, snapshot_path: Path) -> Path:
     """Writes the catalogue of a snapshot that has just been written."""
     from nova_mpi.statistics.products import save_halos
-    from nova_mpi.statistics.runs import Run, catalogue_path
+    from nova_mpi.statistics.runs import Run
 
     # Read back, not taken from memory: the file's velocities are rounded, and the catalogue
     # should have the same bits as one that `nova-mpi halos` makes later.
@@ -22,6 +23,6 @@ def write_summary(comm: Comm, parameters: Parameters, particles: Particles, box:
     """Draws summary.png in the output directory."""
     from nova_mpi.plots.summary import save_summary
 
-    path = parameters.output.directory / "summary.png"
+    path = parameters.output.directory / SUMMARY
     save_summary(comm, path, particles, box, parameters, path.parent)
     return path

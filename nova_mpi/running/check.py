@@ -14,6 +14,7 @@ from nova_mpi.initial_conditions.resources import (
     node_memory,
 )
 from nova_mpi.initial_conditions.start import describe, prepare
+from nova_mpi.io import names
 from nova_mpi.io.reading import verify_source
 from nova_mpi.parallel.backends import choose_fft
 from nova_mpi.parallel.comm import Comm
@@ -76,5 +77,5 @@ def _check_disk(parameters: Parameters, box: Box) -> None:
     )
     if total > free:
         log.warning(f"{place} has too little free space for this run")
-    if (output.directory / "parameters.toml").exists() and not output.overwrite:
+    if (output.directory / names.PARAMETERS).exists() and not output.overwrite:
         log.warning(f"{output.directory} holds an earlier run, which `run` will not overwrite")

@@ -5,18 +5,17 @@ from pathlib import Path
 from nova_mpi.core.log import log
 from nova_mpi.initial_conditions.resources import START_ONLY
 from nova_mpi.initial_conditions.start import build
+from nova_mpi.io.names import INITIAL_CONDITIONS, existing_pieces, piece_paths
 from nova_mpi.io.run_directory import RunDirectory
-from nova_mpi.io.snapshot import piece_paths, write_snapshot
+from nova_mpi.io.snapshot import write_snapshot
 from nova_mpi.parallel.comm import Comm
 from nova_mpi.parameters import Parameters
-
-NAME = "initial_conditions.hdf5"
 
 
 def write_initial_conditions(comm: Comm, parameters: Parameters) -> Path:
     """Returns the path of the first piece. Collective."""
     output = parameters.output
-    directory, path = RunDirectory(comm, output.directory), output.directory / NAME
+    directory, path = RunDirectory(comm, output.directory), output.directory / INITIAL_CONDITIONS
     with directory.locked():
         earlier = comm.on_root(lambda: _earlier_pieces(parameters, path))
         # The spectrum that lies beside a run is that run's.
@@ -32,7 +31,7 @@ def write_initial_conditions(comm: Comm, parameters: Parameters) -> Path:
 
 
 def _earlier_pieces(parameters: Parameters, path: Path) -> set[Path]:
-    earlier = {*path.parent.glob(path.name), *path.parent.glob(f"{path.stem}.[0-9]*.hdf5")}
+    earlier = set(existing_pieces(path))
     if earlier and parameters.initial_conditions.path in {path, path.with_suffix(""), *earlier}:
         raise parameters.error(
             "output.directory", f"{min(earlier)} is the input, and would be overwritten"

@@ -1,13 +1,11 @@
 """What a run writes as it goes: snapshots, catalogues, steps.csv, checkpoints and a summary."""
 
 from bisect import bisect_right
-from math import isclose
 from pathlib import Path
 
 import numpy as np
 
 from nova_mpi.core.log import log
-from nova_mpi.core.particles import Box
 from nova_mpi.core.timing import PHASES
 from nova_mpi.integrator.leapfrog import Leapfrog, StepReport
 from nova_mpi.io.checkpoint import Checkpoint, write_checkpoint
@@ -15,28 +13,6 @@ from nova_mpi.io.run_directory import RunDirectory
 from nova_mpi.io.snapshot import write_snapshot
 from nova_mpi.parameters import Parameters
 from nova_mpi.running.stopping import Watch
-
-
-def fit_outputs(parameters: Parameters, box: Box) -> Parameters:
-    """Checks that a run from `box.a` can reach each output."""
-    first, *rest = parameters.output.scale_factors
-    # Files often hold their time in single precision, or as a redshift.
-    if isclose(first, box.a, rel_tol=1e-6) and all(a > box.a for a in rest):
-        first = box.a
-    if first < box.a:
-        raise parameters.error(
-            "output.scale_factors", f"{first:g} is before the initial conditions, at a = {box.a:g}"
-        )
-    check_expansion(parameters, box)
-    return parameters.replace("output", scale_factors=[first, *rest])
-
-
-def check_expansion(parameters: Parameters, box: Box) -> None:
-    a_end = parameters.output.scale_factors[-1]
-    if not box.cosmology.expands_until(a_end):
-        raise parameters.error(
-            "output.scale_factors", f"this universe stops expanding before a = {a_end:g}"
-        )
 
 
 class Recorder:

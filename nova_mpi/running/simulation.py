@@ -20,13 +20,15 @@ from nova_mpi.io.checkpoint import read_newest_checkpoint
 from nova_mpi.io.run_directory import RunDirectory
 from nova_mpi.parallel.backends import choose_fft
 from nova_mpi.parallel.comm import Comm
-from nova_mpi.parallel.launch import failing_together, join_job
+from nova_mpi.parallel.failure import failing_together
+from nova_mpi.parallel.launch import join_job
 from nova_mpi.parameters import Parameters
+from nova_mpi.parameters.output_times import check_expansion, fit_outputs
 from nova_mpi.refinement.rule import RefinementRule, Rule, complete_refinement, make_rule, name_of
 from nova_mpi.running.engine import resume_engine, start_engine
 from nova_mpi.running.parameter_file import load_parameters
 from nova_mpi.running.progress import clock_time, progress
-from nova_mpi.running.recorder import Recorder, check_expansion, fit_outputs
+from nova_mpi.running.recorder import Recorder
 from nova_mpi.running.restart import keep_past_outputs, past_outputs, refuse_new_physics
 from nova_mpi.running.stopping import Status, Watch
 
@@ -127,7 +129,7 @@ def _begin(
     """The integrator at the initial conditions, and the parameters with defaults filled in."""
     parameters = choose_fft(comm, _naming(parameters, rule))
     particles, box = initial_particles(comm, parameters)
-    parameters = complete_refinement(fit_outputs(parameters, box), box)
+    parameters = complete_refinement(fit_outputs(parameters, box.cosmology, box.a), box)
     chosen = make_rule(parameters, rule)
     _announce(comm, parameters, box, chosen)
     store = ParticleStore(comm, particles)
@@ -156,7 +158,7 @@ def _pick_up(
 
     box, seconds = checkpoint.box, checkpoint.wall_seconds
     parameters = choose_fft(comm, _naming(parameters, rule))
-    check_expansion(parameters, box)
+    check_expansion(parameters, box.cosmology)
     chosen = make_rule(parameters, rule)
     _announce(comm, parameters, box, chosen)
     log.info(f"resuming after step {checkpoint.step}")

@@ -1,6 +1,5 @@
 """One output of a run, with what belongs to it: parameters, halos, theory and history."""
 
-import re
 import tomllib
 from collections.abc import Sequence
 from functools import cached_property
@@ -18,6 +17,7 @@ from nova_mpi.halos.finder import Settings, find_halos, finest_spacing
 from nova_mpi.halos.spurious import Origin
 from nova_mpi.initial_conditions import remake_particles
 from nova_mpi.initial_conditions.spectrum import linear_power
+from nova_mpi.io import names
 from nova_mpi.io.catalogue import Catalogue, Findings, Share, is_catalogue, load_catalogue
 from nova_mpi.io.formats import scan
 from nova_mpi.io.reading import read_particles
@@ -27,15 +27,6 @@ from nova_mpi.parameters import Parameters
 from nova_mpi.parameters.overrides import reading_parameters
 from nova_mpi.statistics.steps import History, read_history
 from nova_mpi.statistics.theory import Cutoff, Theory, limit_mass
-
-SAVED_SPECTRUM = "linear_power_z0.txt"
-
-
-def catalogue_path(snapshot: Path) -> Path:
-    """`halos_003.hdf5` for `snapshot_003.hdf5` or its pieces; otherwise `NAME_halos.hdf5`."""
-    stem = re.sub(r"(\.\d+)?(\.hdf5|\.h5)?$", "", snapshot.name).replace(".", "_")
-    numbered = re.fullmatch(r"snapshot_(\d+)", stem)
-    return snapshot.with_name(f"halos_{numbered[1]}.hdf5" if numbered else f"{stem}_halos.hdf5")
 
 
 class Run:
@@ -78,9 +69,9 @@ class Run:
             relative = load_catalogue(path).settings.get("snapshot", "")
             if not (relative and (path := self.directory / relative).exists()):
                 raise InputError(f"{self.path}: its snapshot, {relative}, is no longer there")
-        elif path.is_dir() and (found := sorted(path.glob("snapshot_[0-9][0-9][0-9]*.hdf5"))):
-            path = path / found[-1].name.partition(".")[0]
-        elif (path / "parameters.toml").exists():
+        elif path.is_dir() and (found := names.list_snapshots(path)):
+            path = found[max(found)]
+        elif (path / names.PARAMETERS).exists():
             raise InputError(f"{path}: the run has written no snapshot yet")
         return scan(path).path
 
@@ -134,7 +125,7 @@ class Run:
     def theory(self) -> Theory | None:
         """From the given table, the run's own, or its parameters. None if there is no spectrum."""
         box, parameters, cutoff = self.box, self.parameters, self.cutoff
-        table = self._table or self.directory / SAVED_SPECTRUM
+        table = self._table or self.directory / names.SPECTRUM
 
         def compute() -> Theory | None:
             if self._table or table.exists():
@@ -186,7 +177,7 @@ class Run:
         """Reads or generates the run's initial conditions again, and writes nothing."""
         if path := parameters.initial_conditions.path:
             return read_particles(self.comm, path, parameters)
-        saved = self.directory / SAVED_SPECTRUM
+        saved = self.directory / names.SPECTRUM
         if parameters.initial_conditions.kind == "gaussian" and self.comm.on_root(saved.exists):
             parameters = parameters.replace("initial_conditions", power_spectrum=saved)
         return remake_particles(self.comm, parameters)
@@ -194,7 +185,7 @@ class Run:
     @cached_property
     def catalogue(self) -> Catalogue:
         """The one given, or else the one beside the snapshot, or else found now. All ranks'."""
-        path = self.path if self._given_catalogue else catalogue_path(self.snapshot)
+        path = self.path if self._given_catalogue else names.catalogue_path(self.snapshot)
         if self._given_catalogue or self.comm.on_root(path.exists):
             catalogue = self.comm.on_root(lambda: load_catalogue(path))
             if self._given_catalogue:
@@ -222,7 +213,7 @@ class Run:
     @cached_property
     def history(self) -> History:
         """The columns of steps.csv."""
-        return self.comm.on_root(lambda: read_history(self.directory / "steps.csv"))
+        return self.comm.on_root(lambda: read_history(self.directory / names.STEPS))
 
 
 def _same_load(one: Box, other: Box) -> bool:

@@ -23,10 +23,10 @@ def _python(script, ranks=None, env=ENVIRONMENT, cwd=None):
 @pytest.mark.parametrize("error", ["ZeroDivisionError", "launch.NovaError", "SystemExit"])
 def test_a_failure_on_one_rank_ends_the_job(error):
     script = f"""
-from nova_mpi.parallel import launch
-launch.PATIENCE_SECONDS = 0.2
+from nova_mpi.parallel import failure, launch
+failure.PATIENCE_SECONDS = 0.2
 comm = launch.join_job()
-with launch.failing_together(comm):
+with failure.failing_together(comm):
     if comm.rank == 1:
         raise {error}("only here")
     comm.barrier()

@@ -1,0 +1,65 @@
+"""The names of the files in an output directory."""
+
+import re
+from pathlib import Path
+
+PARAMETERS = "parameters.toml"
+STEPS = "steps.csv"
+STATUS = "status"
+SUMMARY = "summary.png"
+SPECTRUM = "linear_power_z0.txt"
+CHECKPOINTS = "checkpoints"
+INITIAL_CONDITIONS = "initial_conditions.hdf5"
+LOCK = ".lock"
+STOP_FILES = ("STOP", "stop")
+
+_SNAPSHOT = re.compile(r"snapshot_(\d{3,})(\.\d+)?\.hdf5")
+_CATALOGUE = re.compile(r"halos_\d{3,}(\.\d+)?\.hdf5")
+
+
+def snapshot_path(directory: Path, index: int) -> Path:
+    """The name of a snapshot in one piece."""
+    return directory / f"snapshot_{index:03d}.hdf5"
+
+
+def piece_paths(path: Path, pieces: int) -> list[Path]:
+    """`name.hdf5` alone, or `name.0.hdf5`, `name.1.hdf5`, ..."""
+    return [path] if pieces == 1 else [path.with_suffix(f".{i}.hdf5") for i in range(pieces)]
+
+
+def existing_pieces(path: Path) -> list[Path]:
+    """Every file that `piece_paths` could have named, for any number of pieces."""
+    return _matching(path.parent, re.compile(rf"{re.escape(path.stem)}(\.\d+)?\.hdf5"))
+
+
+def catalogue_path(snapshot: Path) -> Path:
+    """`halos_003.hdf5` for `snapshot_003.hdf5` or its pieces; otherwise `NAME_halos.hdf5`."""
+    stem = re.sub(r"(\.\d+)?(\.hdf5|\.h5)?$", "", snapshot.name).replace(".", "_")
+    numbered = re.fullmatch(r"snapshot_(\d+)", stem)
+    return snapshot.with_name(f"halos_{numbered[1]}.hdf5" if numbered else f"{stem}_halos.hdf5")
+
+
+def list_snapshots(directory: Path) -> dict[int, Path]:
+    """The first piece of each whole snapshot, by its number and in order."""
+    matches = (_SNAPSHOT.fullmatch(path.name) for path in _matching(directory, _SNAPSHOT))
+    first = {int(m[1]): directory / m[0] for m in matches if m and m[2] in (None, ".0")}
+    return dict(sorted(first.items()))
+
+
+def list_products(directory: Path) -> list[Path]:
+    """What a run has written here, but for the spectrum, which `ics` writes too.
+
+    Checkpoints come first, so that a half-cleared directory cannot be resumed from a state that
+    is later than its snapshots.
+    """
+    found = [
+        directory / CHECKPOINTS,
+        *_matching(directory, _SNAPSHOT),
+        *_matching(directory, _CATALOGUE),
+        *(directory / name for name in (SUMMARY, STEPS, STATUS, PARAMETERS)),
+    ]
+    return [path for path in found if path.exists() or path.is_symlink()]
+
+
+def _matching(directory: Path, pattern: re.Pattern[str]) -> list[Path]:
+    return sorted(path for path in directory.glob("*.hdf5") if pattern.fullmatch(path.name))
