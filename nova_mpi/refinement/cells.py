@@ -22,6 +22,7 @@ class Contents(NamedTuple):
     home: np.ndarray  # the row of each particle's oct
     counts: np.ndarray  # (octs, 8) int64: cloud-in-cell counts, in units of 1 / `unit`
     mass: np.ndarray  # the same for mass, in mean particle masses
+    marked: np.ndarray | None  # the same for the count of marked particles, if the rule has marks
     unit: int
     speed: float  # about the largest momentum in the box
     a: float
@@ -60,6 +61,13 @@ class Cells:
     def count(self) -> np.ndarray:
         """The cloud-in-cell particle count."""
         return self._contents.counts.take(self._index) / self._contents.unit
+
+    @cached_property
+    def marked(self) -> np.ndarray:
+        """The same, of the particles whose first mark is not 0."""
+        if self._contents.marked is None:
+            return np.zeros(len(self))
+        return self._contents.marked.take(self._index) / self._contents.unit
 
     @cached_property
     def density(self) -> np.ndarray:

@@ -31,6 +31,7 @@ class Rule(ABC):
     coarsening: ClassVar[int] = 0  # levels by which its base mesh is coarser than the particles
     refines: ClassVar[bool] = True
     marks: ClassVar[int] = 0  # the columns of `Particles.marks` that it needs
+    needs_marked: ClassVar[bool] = False  # it is asked only about cells with marked particles
 
     def __init_subclass__(cls, name: str | None = None) -> None:
         if name:

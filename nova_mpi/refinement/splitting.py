@@ -31,7 +31,10 @@ def choose_splits(
     level, marks = tree.levels[number], tree.fields[number].marks
     seeds = level.grow(marks[:, PARENTS].copy()) | _selected(marks)
     threshold = ceil(rule.min_particles(number) * contents.unit)
-    index = _find_candidates(level.own_live, contents.counts, threshold, marks)
+    counts = contents.counts
+    if rule.needs_marked and contents.marked is not None:
+        counts = counts * (contents.marked > 0)
+    index = _find_candidates(level.own_live, counts, threshold, marks)
     _record_verdicts(index, _ask(rule, Cells(number, tree, contents, index)), marks)
     level.halo.fill(marks)
 

@@ -202,14 +202,20 @@ class MeshSolver:
 
         split = np.zeros(level.size, np.uint8)
         if self._rule.refines and number < self.parameters.mesh.max_level:
-            counts = mass
+            no_masses = np.empty((len(home), 0), np.float32)
+            counts, marked, unit = mass, None, self._unit
             if not particles.equal_masses:
-                no_masses = particles.mass[:, :0].copy()
-                counts = deposit(level, particles.position, no_masses, home, self._unit)
+                counts = deposit(level, particles.position, no_masses, home, unit)
+            if self._rule.marks:
+                rows = np.flatnonzero(particles.marks[:, 0])
+                position = particles.position.take(rows, 0)
+                marked = deposit(level, position, no_masses[: len(rows)], home[rows], unit)
             speed = self._past.speed
-            contents = Contents(particles, home, counts, mass, self._unit, speed, step.a, self._box)
+            contents = Contents(
+                particles, home, counts, mass, marked, unit, speed, step.a, self._box
+            )
             split = choose_splits(tree, number, self._rule, contents, step.last)
-            del contents, counts
+            del contents, counts, marked
         del mass
         child = tree.split(number, split)
         watch.charge("refine")
