@@ -9,7 +9,8 @@ import numpy as np
 from nova_mpi.core.particles import POSITION_BITS, Particles, from_fixed_point
 from nova_mpi.domain.cuts import balanced_cuts
 from nova_mpi.domain.hilbert import KEY_LEVELS, hilbert_keys, ranks_of_positions
-from nova_mpi.halos.tree import build_tree, within
+from nova_mpi.halos.search.boxes import nest_boxes
+from nova_mpi.halos.search.spheres import within
 from nova_mpi.parallel.comm import Comm
 from nova_mpi.parallel.quantiles import quantile_keys
 
@@ -62,8 +63,8 @@ class SphereSearch:
 
     def __init__(self, comm: Comm, position: np.ndarray) -> None:
         self.comm, self.position = comm, position
-        self.tree = build_tree(from_fixed_point(position))
-        self.bounds = comm.allgather((self.tree.centre[1], self.tree.half[1]))
+        self.boxes = nest_boxes(from_fixed_point(position))
+        self.bounds = comm.allgather((self.boxes.centre[1], self.boxes.half[1]))
 
     def __call__(
         self, centres: np.ndarray, radii: np.ndarray, *columns: np.ndarray
@@ -81,7 +82,7 @@ class SphereSearch:
         source, rows, centres, radii = self.comm.route(
             ranks, np.full(len(rows), self.comm.rank), rows, centres[rows], radii[rows]
         )
-        sphere, point = within(self.tree, from_fixed_point(centres), radii)
+        sphere, point = within(self.boxes, from_fixed_point(centres), radii)
         distance = np.linalg.norm(offsets(self.position[point], centres[sphere]), axis=1)
         found = self.comm.route(
             source[sphere], rows[sphere], distance, *(column[point] for column in columns)

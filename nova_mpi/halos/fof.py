@@ -5,7 +5,8 @@ import numpy as np
 from nova_mpi.core.particles import Particles, from_fixed_point
 from nova_mpi.domain.hilbert import hilbert_keys
 from nova_mpi.halos.distributed import Domain, deal_out, segments
-from nova_mpi.halos.tree import build_tree, link
+from nova_mpi.halos.search.boxes import nest_boxes
+from nova_mpi.halos.search.links import link
 
 
 def friends_of_friends(domain: Domain, length: float, min_members: int) -> list[Particles]:
@@ -46,7 +47,7 @@ def _labels(domain: Domain, length: float, first_row: int) -> np.ndarray:
     position = np.concatenate((domain.particles.position, ghosts))
     order = np.argsort(hilbert_keys(position), kind="stable") if len(ghosts) else slice(None)
     piece = np.empty(len(position), np.int64)
-    piece[order] = link(build_tree(from_fixed_point(position[order])), length)
+    piece[order] = link(nest_boxes(from_fixed_point(position[order])), length)
 
     label_of_piece = np.full(len(position), np.iinfo(np.int64).max)
     np.minimum.at(label_of_piece, piece[:count], first_row + np.arange(count))

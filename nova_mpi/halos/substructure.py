@@ -12,7 +12,9 @@ from nova_mpi.compiled.jit import inline, kernel
 from nova_mpi.core.particles import Box, Particles, from_fixed_point
 from nova_mpi.core.units import GRAVITY, HUBBLE
 from nova_mpi.halos.distributed import offsets
-from nova_mpi.halos.tree import build_tree, nearest, potential
+from nova_mpi.halos.search.boxes import nest_boxes
+from nova_mpi.halos.search.neighbours import nearest
+from nova_mpi.halos.search.potential import potential
 from nova_mpi.io.arrays import masses
 
 NEIGHBOURS = 20
@@ -52,15 +54,15 @@ class Group:
         self.members, self.box, self.softening = members, box, softening
         self.mass = masses(members, box)
         self.v = members.momentum.astype(np.float64) * box.velocity_unit
-        tree, k = build_tree(from_fixed_point(members.position)), min(NEIGHBOURS, members.size)
+        boxes, k = nest_boxes(from_fixed_point(members.position)), min(NEIGHBOURS, members.size)
         self.neighbours = np.empty((members.size, k), np.int32)
-        radius, inside = nearest(tree, self.mass, k, self.neighbours)
+        radius, inside = nearest(boxes, self.mass, k, self.neighbours)
         self.density = inside / radius**3
 
     def clump(self, rows: np.ndarray) -> Clump:
         position, mass = self.members.position.take(rows, 0), self.mass[rows]
         r = offsets(position, position[self.density[rows].argmax()]) * (self.box.size * self.box.a)
-        phi = GRAVITY * potential(build_tree(r), mass, self.softening * self.box.a)
+        phi = GRAVITY * potential(nest_boxes(r), mass, self.softening * self.box.a)
         deepest = phi.argmin()
         return Clump(rows, rows[deepest], mass, r - r[deepest], self.v.take(rows, 0), phi)
 

@@ -10,7 +10,8 @@ from scipy.fft import fftfreq, irfft2, rfft2, rfftfreq
 from nova_mpi.core.particles import POSITION_BITS, Box, Particles, from_fixed_point, to_fixed_point
 from nova_mpi.domain.hilbert import hilbert_keys
 from nova_mpi.halos.distributed import Domain
-from nova_mpi.halos.tree import build_tree, nearest
+from nova_mpi.halos.search.boxes import nest_boxes
+from nova_mpi.halos.search.neighbours import nearest
 from nova_mpi.io.arrays import masses
 from nova_mpi.parallel.comm import Comm
 
@@ -94,8 +95,8 @@ def _neighbour_distances(position: np.ndarray) -> np.ndarray:
     distance = np.full(len(position), np.inf)
     if len(position) >= NEIGHBOURS:
         order = np.argsort(hilbert_keys(position))
-        tree, unlisted = build_tree(from_fixed_point(position[order])), np.empty((0, 0), np.int32)
-        distance[order] = nearest(tree, np.ones(len(order)), NEIGHBOURS, unlisted)[0]
+        boxes, unlisted = nest_boxes(from_fixed_point(position[order])), np.empty((0, 0), np.int32)
+        distance[order] = nearest(boxes, np.ones(len(order)), NEIGHBOURS, unlisted)[0]
     return distance
 
 

@@ -14,7 +14,7 @@ from nova_mpi.core.particles import to_fixed_point
 from nova_mpi.halos.distributed import deal_out
 from nova_mpi.halos.finder import Settings, find_halos
 from nova_mpi.halos.spurious import Origin
-from nova_mpi.io import catalogue as catalogue_file
+from nova_mpi.io.catalogue import writer as catalogue_file
 from nova_mpi.parallel.comm import serial
 
 

@@ -8,7 +8,11 @@ from scipy.sparse.csgraph import connected_components
 
 from nova_mpi.core.particles import from_fixed_point, to_fixed_point
 from nova_mpi.domain.hilbert import hilbert_keys
-from nova_mpi.halos.tree import build_tree, link, nearest, potential, within
+from nova_mpi.halos.search.boxes import nest_boxes
+from nova_mpi.halos.search.links import link
+from nova_mpi.halos.search.neighbours import nearest
+from nova_mpi.halos.search.potential import potential
+from nova_mpi.halos.search.spheres import within
 
 
 @st.composite
@@ -34,14 +38,14 @@ def distances(a, b):
 def test_links_join_exactly_the_chains_of_friends(x, length):
     labels = connected_components(distances(x, x) <= length)[1]
     first = np.unique(labels, return_index=True)[1]
-    assert np.array_equal(link(build_tree(x), length), first[labels])
+    assert np.array_equal(link(nest_boxes(x), length), first[labels])
 
 
 @given(clouds(least=20), st.integers(2, 20))
 def test_nearest_neighbours(x, k):
     apart, neighbours = distances(x, x), np.empty((len(x), k), np.int32)
     mass = np.linspace(1, 2, len(x))
-    radius, inside = nearest(build_tree(x), mass, k, neighbours)
+    radius, inside = nearest(nest_boxes(x), mass, k, neighbours)
     closest = np.sort(apart)[:, :k]
     np.testing.assert_allclose(np.take_along_axis(apart, neighbours, 1), closest, atol=1e-14)
     np.testing.assert_allclose(radius, closest[:, -1], atol=2e-10)
@@ -54,7 +58,7 @@ def test_nearest_neighbours(x, k):
 def test_spheres_hold_the_points_within_their_radius(x, centres, largest):
     radii = np.linspace(largest / 9, largest, len(centres))
     expected = np.nonzero(distances(centres, x) <= radii[:, None])
-    assert np.array_equal(within(build_tree(x), centres, radii), expected)
+    assert np.array_equal(within(nest_boxes(x), centres, radii), expected)
 
 
 @given(clouds(least=2), st.sampled_from([1e-5, 1e-3, 1e-2]))
@@ -63,5 +67,5 @@ def test_potential_agrees_with_direct_summation(x, softening):
     inverse = 1 / np.hypot(np.linalg.norm(x[:, None] - x, axis=2), softening)
     np.fill_diagonal(inverse, 0)
     np.testing.assert_allclose(
-        potential(build_tree(x), mass, softening), -inverse @ mass, rtol=0.03
+        potential(nest_boxes(x), mass, softening), -inverse @ mass, rtol=0.03
     )
