@@ -1,7 +1,7 @@
 """Holds the analysis to independent answers: mock halos, and other codes on a cold run.
 
 python -m benchmarks.halos.speed cdm64 --keep cdm64
-python -m benchmarks.halos.accuracy cdm64/output ../shared/reference/linear_power_z0.txt
+python -m benchmarks.halos.accuracy cdm64/output
 """
 
 import argparse
@@ -13,7 +13,6 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial import cKDTree
 
-from benchmarks.cases import REFERENCE
 from nova_mpi.core.particles import from_fixed_point
 from nova_mpi.statistics.mass_function import cumulative, halo_masses
 from nova_mpi.statistics.power import power_spectrum
@@ -38,16 +37,15 @@ def mock_halos(count: int, trials: int = 12) -> None:
     )
 
 
-def groups(run: Run) -> None:
-    if not (script := REFERENCE / "measure.py").exists():
-        return print(f"groups: skipped, since {script} is absent")
+def groups(run: Run, script: Path) -> None:
+    """`script` is an outside one that defines `friends_of_friends(tree, linking_length)`."""
     particles, box = run.contents
     tree = cKDTree(from_fixed_point(particles.position), boxsize=1)
     link = runpy.run_path(str(script))["friends_of_friends"]
     sizes = np.bincount(link(tree, 0.2 * box.mean_spacing / box.size))
     theirs, ours = np.sort(sizes[sizes >= 20])[::-1], run.catalogue.groups["size"]
     same = np.array_equal(ours, theirs)
-    print(f"groups: {len(ours)}, measure.py {len(theirs)}; equal sizes: {same}")
+    print(f"groups: {len(ours)}, {script.name} {len(theirs)}; equal sizes: {same}")
 
 
 def power(run: Run) -> None:
@@ -84,9 +82,13 @@ def mass_function(run: Run) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("run", type=Path, help="a cold run's directory, or a snapshot")
-    parser.add_argument("linear_power", type=Path, help="its spectrum at z = 0")
+    parser.add_argument("--linear-power", type=Path, help="its spectrum, if it has none")
+    parser.add_argument("--measure", type=Path, metavar="SCRIPT", help="an outside group finder")
     options = parser.parse_args()
-    for check in (groups, power, mass_function):
-        check(Run(options.run, linear_power=options.linear_power))
+    cold = Run(options.run, linear_power=options.linear_power)
+    if options.measure:
+        groups(cold, options.measure)
+    power(cold)
+    mass_function(cold)
     for count in (2000, 20_000):
         mock_halos(count)

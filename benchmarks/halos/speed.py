@@ -12,7 +12,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from benchmarks.cases import CASES, parameter_file, warm_up_file
+from benchmarks.cases import add_case_arguments, parameter_file, warm_up_file
 from benchmarks.probe import call, own_mpirun
 
 # Runs in a process that has loaded what a run has.
@@ -45,8 +45,8 @@ def timed(launch: list[str], *arguments: object) -> tuple[float, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    add_case_arguments(parser)
     add = parser.add_argument
-    add("case", help=f"a parameter file, or a reference case: {', '.join(CASES)}")
     add("--ranks", type=int, nargs="+", default=[1])
     add("--launcher", default=own_mpirun())
     add("--keep", type=Path, metavar="DIRECTORY", help="work here, and keep the run")
@@ -54,7 +54,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as temporary:
         scratch = (options.keep or Path(temporary)).resolve()
         scratch.mkdir(parents=True, exist_ok=True)
-        file, output = parameter_file(options.case, scratch), scratch / "output"
+        file, output = parameter_file(options.case, scratch, options.start), scratch / "output"
         settings = [f"output.directory={json.dumps(str(output))}", "output.overwrite=true"]
         for ranks in options.ranks:
             launch = [*shlex.split(options.launcher), "-n", str(ranks)]

@@ -7,7 +7,6 @@ python -m benchmarks.refinement.scoreboard --box 16 --particles 64 --rows standa
 """
 
 import argparse
-import runpy
 import sys
 import time
 from pathlib import Path
@@ -16,7 +15,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import cKDTree
 
-from benchmarks.cases import CASES, REFERENCE
+from benchmarks.cases import CASES
 from benchmarks.paper.experiment import (
     Experiment,
     Table,
@@ -56,7 +55,8 @@ def parse_arguments() -> argparse.Namespace:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     add = parser.add_argument
-    add("case", nargs="?", choices=CASES, help="a reference case; without one, a generated box")
+    add("case", nargs="?", choices=CASES, help="a named case; without one, a box of your choice")
+    add("--start", type=Path, metavar="FILE", help="the named case's particles")
     add("--rows", choices=ROWS, default="rules")
     add("--particles", type=int, default=128, help="a side, in a generated box")
     add("--box", type=float, default=12.5, help="its size in Mpc/h")
@@ -75,14 +75,9 @@ def start_of(options: argparse.Namespace, finer: int = 0) -> tuple[str, Table, i
         side = options.particles << finer
         table = warm_parameters("standard", side, options.box, seed=options.seed)
         return f"L{options.box:g}_n{side}_seed{options.seed}", table, lattice_level(side)
-    level, min_particles = CASES[options.case]
-    table = {
-        "cosmology": {"wdm_mass": 0.2} if options.case.startswith("wdm") else {},
-        "initial_conditions": {"kind": "file", "path": str(REFERENCE / f"{options.case}.hdf5")},
-        "refinement": {"min_particles": min_particles},
-        "output": {"halos": True},
-    }
-    return options.case, table, level
+    case = CASES[options.case]
+    name = options.case + (f"_{options.start.stem}" if options.start else "")
+    return name, case.table(options.start) | {"output": {"halos": True}}, case.base_level
 
 
 def make_run(
@@ -124,22 +119,6 @@ def core_counts(run: Run, rows: np.ndarray) -> int:
     return run.comm.sum(int(np.isfinite(near).sum()))
 
 
-def small_halos(run: Run) -> int | str:
-    """The count of the reference's `measure.py`. Our groups equal its own, and are at hand."""
-    if not (REFERENCE / "measure.py").exists():
-        return "no measure.py"
-    measure = runpy.run_path(str(REFERENCE / "measure.py"))
-    x, v = measure["read_snapshot"](run.snapshot)
-    first_id, side = run.comm.min(run.contents[0].ids.min()), round(len(x) ** (1 / 3))
-    tree, catalogue = cKDTree(x, boxsize=1, balanced_tree=False), run.catalogue
-    small = np.flatnonzero(catalogue.groups["size"] < measure["SMALL_GROUP_FRACTION"] * len(x))
-    groups = (np.sort(catalogue.group_members(group) - first_id) for group in small)
-    return sum(
-        measure["is_dense"](tree, rows) and measure["bound_count"](x[rows], v[rows], side) >= 20
-        for rows in groups
-    )
-
-
 def score(run: Run, standard: Run) -> dict[str, object]:
     large = large_rows(standard)
     partners = match_halos(standard.catalogue, run.catalogue)[large]
@@ -149,7 +128,6 @@ def score(run: Run, standard: Run) -> dict[str, object]:
     return {
         "Spurious": len(spurious_rows(run)),
         "With caustics": len(spurious_rows(run, relaxed=False)),
-        "`small_halos`": small_halos(run),
         "Core mass": f"{cores:.2f}",
         "Large halos": len(large_rows(run)),
         "Their masses": f"{ratios.min():.2f} to {ratios.max():.2f}" if len(large) else "",

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.cases import CASES, parameter_file, warm_up_file
+from benchmarks.cases import add_case_arguments, parameter_file, warm_up_file
 from benchmarks.probe import Job, call, measure, own_mpirun
 from benchmarks.running import ramses as speed_ramses
 from nova_mpi import NovaError, load_parameters
@@ -29,8 +29,8 @@ def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
+    add_case_arguments(parser)
     add = parser.add_argument
-    add("case", help=f"a parameter file, or a reference case: {', '.join(CASES)}")
     add("--ranks", type=int, nargs="+", default=[1])
     add("--set", action="append", default=[], metavar="SECTION.KEY=VALUE")
     add("--repeat", type=int, default=1, help="report the fastest of so many runs")
@@ -160,7 +160,7 @@ def show(figures: dict[str, Any]) -> None:
 
 
 def benchmark(options: argparse.Namespace, scratch: Path) -> None:
-    file = parameter_file(options.case, scratch)
+    file = parameter_file(options.case, scratch, options.start)
     if options.pysco and load_parameters(file, options.set).refinement.rule != "none":
         sys.exit("error: PySCo does not refine: add --set refinement.rule=none")
     results = []

@@ -6,36 +6,24 @@ import subprocess
 import sys
 
 import pytest
+import tomli_w
 from support import SHARED, TIMEOUT, long, needs_shared, nova
+
+from benchmarks.cases import CASES
 
 REFERENCE = SHARED / "reference"
 
 
 @needs_shared
 @pytest.mark.parametrize(
-    ("case", "base_level", "min_particles"),
-    [
-        ("cdm32", 5, 8),
-        pytest.param("wdm64", 6, 32, marks=long),
-        pytest.param("cdm64", 6, 8, marks=long),
-    ],
+    "case", ["cdm32", pytest.param("wdm64", marks=long), pytest.param("cdm64", marks=long)]
 )
-def test_standard_agrees_with_ramses(tmp_path, case, base_level, min_particles):
+def test_standard_agrees_with_ramses(tmp_path, case):
     theirs = REFERENCE / f"{case}_ramses.json"
     a = json.loads(theirs.read_text())["a"]
-    (tmp_path / "run.toml").write_text(f"""
-        [initial_conditions]
-        kind = "file"
-        path = "{REFERENCE / case}.hdf5"
-        [mesh]
-        base_level = {base_level}
-        max_level = 14
-        [refinement]
-        rule = "standard"
-        min_particles = {min_particles}
-        [output]
-        scale_factors = {[a, 1.0] if a < 1 else [a]}
-    """)
+    table = CASES[case].table(REFERENCE / f"{case}.hdf5")
+    table["output"] = {"scale_factors": [a, 1.0] if a < 1 else [a]}
+    (tmp_path / "run.toml").write_text(tomli_w.dumps(table))
     nova("run", tmp_path / "run.toml", ranks=2)
 
     output = tmp_path / "output"
