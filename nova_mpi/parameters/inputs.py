@@ -4,6 +4,7 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
+from nova_mpi.core.cosmology import Cosmology, standard_radiation
 from nova_mpi.parameters.section import RelativePath, Section
 
 
@@ -14,7 +15,16 @@ class CosmologySection(Section):
     omega_matter: float | None = Field(default=None, gt=0, le=10)
     """Ωm today, baryons included. `gaussian` needs it; `valinia` and `pancake` default to 1."""
     omega_lambda: float | None = Field(default=None, ge=-10, le=10)
-    """ΩΛ today. By default 1 − Ωm; any other value adds curvature."""
+    """ΩΛ, or Ω of the dark energy, today. By default 1 − Ωm − Ωr; any other value adds
+    curvature."""
+    w0: float | None = Field(default=None, ge=-3, lt=0)
+    """The dark energy has w = w0 + wa (1 − a), and does not cluster. By default −1."""
+    wa: float | None = Field(default=None, ge=-5, le=3)
+    """By default 0. w0 + wa must be negative."""
+    radiation: bool = False
+    """Add photons at 2.7255 K and 3.044 species of massless neutrinos to the background."""
+    omega_radiation: float | None = Field(default=None, ge=0, le=0.01)
+    """Ωr today, in place of `radiation`. By default 0."""
     h: float | None = Field(default=None, ge=0.1, le=2)
     """H0 in units of 100 km/s/Mpc. `gaussian` needs it; `valinia` and `pancake` default to 0.7."""
     omega_baryon: float | None = Field(default=None, ge=0)
@@ -35,6 +45,27 @@ class CosmologySection(Section):
                 f"omega_matter = {self.omega_matter}, which includes it"
             )
         return self
+
+    @model_validator(mode="after")
+    def _background_is_possible(self) -> Self:
+        if self.radiation and self.omega_radiation is not None:
+            raise ValueError("give radiation or omega_radiation, not both")
+        if (early := (self.w0 or -1) + (self.wa or 0)) >= 0:
+            raise ValueError(
+                f"w0 + wa = {early:g} must be negative, or dark energy rules the early universe"
+            )
+        return self
+
+    def radiation_density(self, h: float) -> float | None:
+        """Ωr, if either key gives it."""
+        return standard_radiation(h) if self.radiation else self.omega_radiation
+
+    def background(self) -> Cosmology:
+        """With the defaults of a generated start."""
+        matter, h = self.omega_matter or 1.0, self.h or 0.7
+        radiation = self.radiation_density(h) or 0.0
+        dark = 1 - matter - radiation if self.omega_lambda is None else self.omega_lambda
+        return Cosmology(matter, dark, h, radiation, self.w0 or -1.0, self.wa or 0.0)
 
 
 _LATTICE = ("particles_per_side", "box_size", "a_start")
