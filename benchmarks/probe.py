@@ -14,6 +14,7 @@ import tempfile
 import time
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from nova_mpi.core.process import limit_threads, long_lived
@@ -135,8 +136,15 @@ def _record(path: Path, step_limit: int, doublings: int) -> None:
         from nova_mpi.running import simulation
 
     if doublings:
-        read = simulation.initial_particles
-        simulation.initial_particles = lambda *arguments: _tile(*read(*arguments), doublings)
+        open_start = simulation.open_start
+
+        def open_tiled(*arguments: Any, **keys: Any) -> SimpleNamespace:
+            start = open_start(*arguments, **keys)
+            particles, box = _tile(start.particles(), start.box, doublings)
+            members = {name: getattr(start, name) for name in dir(start) if name[0] != "_"}
+            return SimpleNamespace(**members | {"box": box, "particles": [particles].pop})
+
+        simulation.open_start = open_tiled
 
     steps: list[dict[str, Any]] = []
     advance = Leapfrog.advance

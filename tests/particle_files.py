@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import h5py
 import numpy as np
 
+from nova_mpi.initial_conditions.kinds import open_start
 from nova_mpi.parameters import Parameters
 
 BOX, A, OMEGA_MATTER, OMEGA_LAMBDA, H = 20.0, 0.04, 0.3, 0.7, 0.68
@@ -16,6 +17,12 @@ MPC, SUN = 3.08567758e24, 1.98841e33
 def parameters_for(path, cosmology=None, **keys):
     table = {"initial_conditions": {"path": path, **keys}, "cosmology": cosmology or {}}
     return Parameters.model_validate(table)
+
+
+def started(comm, parameters):
+    """This rank's particles at the start of a run, and the box."""
+    start = open_start(comm, parameters)
+    return start.particles(), start.box
 
 
 @dataclass

@@ -58,9 +58,9 @@ def record_rank(path: Path) -> None:
     comm = join_job()
 
     from nova_mpi.cli import app as cli
-    from nova_mpi.initial_conditions import start
+    from nova_mpi.initial_conditions.generated import GaussianStart
 
-    make_particles, seconds = start.make_particles, []
+    make_particles, seconds = GaussianStart.particles, []
 
     def timed(*arguments):
         before = time.process_time()
@@ -68,7 +68,7 @@ def record_rank(path: Path) -> None:
         seconds.append(time.process_time() - before)
         return particles
 
-    start.make_particles = timed
+    GaussianStart.particles = timed
     cli.main()
     records = comm.allgather((sum(seconds), _peak_bytes()))
     if comm.is_root:

@@ -3,15 +3,15 @@
 from functools import cache
 from math import pi, sqrt
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from nova_mpi.core.cosmology import Cosmology
 from nova_mpi.core.errors import InputError
 from nova_mpi.core.log import log
-from nova_mpi.initial_conditions.warm import warm_transfer
-from nova_mpi.io.spectrum_tables import read_spectrum_table, read_transfer_ratio
+from nova_mpi.initial_conditions.cutoff import Cutoff, interpolate
+from nova_mpi.io.spectrum_tables import read_spectrum_table
 from nova_mpi.parameters import Parameters
 from nova_mpi.parameters.messages import blame
 
@@ -35,53 +35,47 @@ class LinearPower(NamedTuple):
         return np.exp(np.interp(np.log(k), np.log(self.k), _log(self.power)))
 
 
-def sigma_8(k: np.ndarray, power: np.ndarray) -> float:
-    """The rms overdensity in spheres of 8 Mpc/h."""
-    x = np.maximum(8 * k, 1e-3)
+def sigma(k: np.ndarray, power: np.ndarray, radius: float | np.ndarray) -> Any:
+    """σ(R): the rms overdensity in spheres of each `radius`, in Mpc/h."""
+    x = np.maximum(np.multiply.outer(radius, k), 1e-3)
     window = 3 * (np.sin(x) - x * np.cos(x)) / x**3
-    return sqrt(np.trapezoid(k**3 * power * window**2, np.log(k)) / (2 * pi**2))
+    return np.sqrt(np.trapezoid(k**3 * power * window**2, np.log(k)) / (2 * pi**2))
+
+
+def wavenumbers_needed(parameters: Parameters) -> tuple[float, float]:
+    """Those of the longest and of the shortest wave that the particles get."""
+    start = parameters.initial_conditions
+    n, size = start.particles_per_side, start.box_size
+    if not (n and size):  # a file's particles have their waves already
+        return _SIGMA_8_RANGE
+    return 2 * pi / size, 2 * pi / size * sqrt(3) * max(1, (n - 1) // 2)
 
 
 def linear_power(
-    parameters: Parameters, cosmology: Cosmology, k_range: tuple[float, float]
+    parameters: Parameters, cosmology: Cosmology, cutoff: Cutoff | None
 ) -> LinearPower:
-    """The spectrum that the parameters ask for, over `k_range` at least. Not collective."""
-    start, wdm_mass = parameters.initial_conditions, parameters.cosmology.wdm_mass
-    ratio = None
-    if start.transfer_function:
-        key = "initial_conditions.transfer_function"
-        if wdm_mass:
-            raise parameters.error(key, "give this or cosmology.wdm_mass, not both")
-        with blame(parameters, key):
-            ratio = read_transfer_ratio(start.transfer_function)
-            _require_cover(start.transfer_function, ratio[0], k_range, "the particle lattice")
+    """The spectrum that the parameters ask for. Not collective."""
+    start, k_range = parameters.initial_conditions, wavenumbers_needed(parameters)
+    if cutoff and start.transfer_function:
+        with blame(parameters, "initial_conditions.transfer_function"):
+            _require_cover(start.transfer_function, cutoff.k, k_range, "the particle lattice")
     if start.power_spectrum:
         k, cold = _from_table(parameters, start.power_spectrum, cosmology.h, k_range)
     else:
         k, cold = _resample(*_from_camb(parameters, cosmology, k_range))
     if parameters.cosmology.sigma_8:
-        cold = cold * (parameters.cosmology.sigma_8 / sigma_8(k, cold)) ** 2
-    transfer = warm_transfer(k, wdm_mass, cosmology) if wdm_mass else 1.0
-    if ratio:
-        transfer = _interpolate(np.clip(k, ratio[0][0], ratio[0][-1]), *ratio)
+        cold = cold * (parameters.cosmology.sigma_8 / float(sigma(k, cold, 8))) ** 2
     origin = start.power_spectrum.name if start.power_spectrum else "CAMB"
-    return LinearPower(k, cold, cold * transfer**2, origin)
+    return LinearPower(k, cold, cold * cutoff.function(k) ** 2 if cutoff else cold, origin)
 
 
 def _log(power: np.ndarray) -> np.ndarray:
     return np.log(np.maximum(power, 1e-200))
 
 
-def _interpolate(k: np.ndarray, table_k: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Cubic in ln k, and free of overshoot where a table has a kink or a sharp cut."""
-    from scipy.interpolate import PchipInterpolator
-
-    return PchipInterpolator(np.log(table_k), values)(np.log(k))
-
-
 def _resample(k: np.ndarray, power: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     fine = np.geomspace(k[0], k[-1], 2 + int(_SAMPLES_PER_DECADE * np.log10(k[-1] / k[0])))
-    return fine, np.exp(_interpolate(fine, k, _log(power)))
+    return fine, np.exp(interpolate(fine, k, _log(power)))
 
 
 def _require(parameters: Parameters, user: str, *keys: str) -> None:
@@ -111,7 +105,7 @@ def _from_table(
         tilt = (k * h / _PIVOT) ** ((parameters.cosmology.n_s or 0) - 1)
         power = 2 * pi**2 * _TYPICAL_A_S * tilt * power**2 / k**3
     k, power = _resample(k, power)
-    found = sigma_8(k, power)
+    found = sigma(k, power, 8)
     if wanted and not 0.8 < found / wanted < 1.25:
         log.warning(
             f"{path} has σ8 = {found:.3g} and is scaled to {wanted:g}. "

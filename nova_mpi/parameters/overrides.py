@@ -7,6 +7,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from nova_mpi.core.errors import InputError
+from nova_mpi.parameters.inputs import KEYS_OF_KIND
 from nova_mpi.parameters.messages import explain
 from nova_mpi.parameters.schema import Parameters
 from nova_mpi.parameters.syntax import parse_override
@@ -50,3 +51,14 @@ def reading_parameters(path: Path, overrides: Sequence[str]) -> Parameters | Non
         if name.split(".")[0] not in table:
             raise InputError(f"--set {name}: only {' and '.join(table)} say how to read a file")
     return validate(table, changes, None, {}, Path.cwd())
+
+
+def file_parameters(path: Path, like: Parameters | None) -> Parameters:
+    """Those of a run that starts from `path`, which is read as `like` reads a file."""
+    table: dict[str, Any] = {"initial_conditions": {"path": str(path)}}
+    if like:
+        given = like.initial_conditions.model_dump(exclude_none=True)
+        keys = set(KEYS_OF_KIND["file"]) - {"path", "zoom_levels"}
+        table["initial_conditions"] |= {key: given[key] for key in keys & set(given)}
+        table["cosmology"] = like.cosmology
+    return validate(table, {}, str(path), {}, Path.cwd())

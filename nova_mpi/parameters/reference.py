@@ -17,7 +17,7 @@ _INTRODUCTION = """\
 <!-- Generated: python -m nova_mpi.parameters.reference > docs/parameters.md -->
 
 A parameter file is TOML. `nova-mpi init wdm` prints one to start from, and `nova-mpi check FILE`
-validates it. A [RAMSES namelist](initial-conditions.md#ramses-namelists) can take its place.
+validates it. A [RAMSES namelist](reading-files.md#ramses-namelists) can take its place.
 
 - `--set section.key=value` changes a key, and may be repeated. Text needs no quotes and a list no
   brackets: `--set refinement.rule=standard --set output.scale_factors=0.5,1`.

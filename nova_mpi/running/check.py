@@ -5,6 +5,7 @@ import shutil
 
 from nova_mpi.core.log import log
 from nova_mpi.core.particles import Box
+from nova_mpi.initial_conditions.kinds import open_start
 from nova_mpi.initial_conditions.resources import (
     CHECKPOINT_BYTES,
     RUN,
@@ -13,9 +14,7 @@ from nova_mpi.initial_conditions.resources import (
     memory_needed,
     node_memory,
 )
-from nova_mpi.initial_conditions.start import describe, prepare
 from nova_mpi.io import names
-from nova_mpi.io.reading import verify_source
 from nova_mpi.parallel.backends import choose_fft
 from nova_mpi.parallel.comm import Comm
 from nova_mpi.parameters import Parameters
@@ -25,19 +24,19 @@ from nova_mpi.refinement.rule import complete_refinement, make_rule
 def check_run(comm: Comm, parameters: Parameters, nodes: int | None = None) -> None:
     """Logs the estimates, or raises what the run would. Collective; writes nothing."""
     parameters = choose_fft(comm, parameters)
-    start = prepare(comm, parameters, RUN, nodes)
+    start = open_start(comm, parameters, RUN, nodes)
     box = start.box
     parameters = complete_refinement(parameters, box)
     memory = memory_needed(parameters, box.particle_count, max(comm.size, nodes or 1), RUN)
-    for line in (*describe(parameters, start), *_resolution(parameters, box)):
+    start.announce()
+    for line in _resolution(parameters, box):
         log.info(line)
     log.info(
         f"memory: about {in_bytes(memory)} over all ranks, and more where the mesh refines; "
         f"this node has {in_bytes(node_memory())}"
     )
     comm.on_root(lambda: _check_disk(parameters, box))
-    if start.files:
-        verify_source(comm, *start.files)
+    start.verify()
     log.info("the parameters and their inputs are valid")
 
 

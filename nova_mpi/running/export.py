@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from nova_mpi.core.log import log
-from nova_mpi.initial_conditions.resources import START_ONLY
-from nova_mpi.initial_conditions.start import build
+from nova_mpi.initial_conditions.kinds import open_start
+from nova_mpi.initial_conditions.saving import save_spectrum
 from nova_mpi.io.names import INITIAL_CONDITIONS, existing_pieces, piece_paths
 from nova_mpi.io.run_directory import RunDirectory
 from nova_mpi.io.snapshot import write_snapshot
@@ -18,9 +18,12 @@ def write_initial_conditions(comm: Comm, parameters: Parameters) -> Path:
     directory, path = RunDirectory(comm, output.directory), output.directory / INITIAL_CONDITIONS
     with directory.locked():
         earlier = comm.on_root(lambda: _earlier_pieces(parameters, path))
+        start = open_start(comm, parameters)
+        start.announce()
         # The spectrum that lies beside a run is that run's.
-        holds_run = comm.on_root(directory.parameter_file.exists)
-        particles, box = build(comm, parameters, START_ONLY, save_spectrum=not holds_run)
+        if not comm.on_root(directory.parameter_file.exists):
+            save_spectrum(start)
+        particles, box = start.particles(), start.box
         first = write_snapshot(
             comm, path, particles, box, parameters.to_toml(), output.particles_per_file
         )

@@ -14,7 +14,9 @@ from nova_mpi.core.errors import InputError
 from nova_mpi.core.log import log, start_logging
 from nova_mpi.core.particles import Box
 from nova_mpi.domain.store import ParticleStore
-from nova_mpi.initial_conditions import initial_particles
+from nova_mpi.initial_conditions.kinds import open_start
+from nova_mpi.initial_conditions.resources import RUN
+from nova_mpi.initial_conditions.saving import save_spectrum
 from nova_mpi.integrator.leapfrog import Leapfrog
 from nova_mpi.io.checkpoint import read_newest_checkpoint
 from nova_mpi.io.run_directory import RunDirectory
@@ -128,7 +130,10 @@ def _begin(
 ) -> tuple[Parameters, Leapfrog]:
     """The integrator at the initial conditions, and the parameters with defaults filled in."""
     parameters = choose_fft(comm, _naming(parameters, rule))
-    particles, box = initial_particles(comm, parameters)
+    start = open_start(comm, parameters, RUN)
+    start.announce()
+    save_spectrum(start)
+    particles, box = start.particles(), start.box
     parameters = complete_refinement(fit_outputs(parameters, box.cosmology, box.a), box)
     chosen = make_rule(parameters, rule)
     _announce(comm, parameters, box, chosen)

@@ -1,32 +1,29 @@
 """One output of a run, with what belongs to it: parameters, halos, theory and history."""
 
-import tomllib
 from collections.abc import Sequence
 from functools import cached_property
-from math import isclose
 from pathlib import Path
 
-import h5py
 import numpy as np
-from pydantic import ValidationError
 
-from nova_mpi.core.errors import InputError, NovaError
-from nova_mpi.core.log import log
+from nova_mpi.core.errors import InputError
 from nova_mpi.core.particles import Box, Particles
-from nova_mpi.halos.finder import Settings, find_halos, finest_spacing
-from nova_mpi.halos.spurious import Origin
-from nova_mpi.initial_conditions import remake_particles
-from nova_mpi.initial_conditions.spectrum import linear_power
+from nova_mpi.halos.finder import Settings
+from nova_mpi.initial_conditions.cutoff import Cutoff
+from nova_mpi.initial_conditions.from_files import FileStart
+from nova_mpi.initial_conditions.kinds import first_start
+from nova_mpi.initial_conditions.provenance import Provenance, read_provenance, stored_parameters
+from nova_mpi.initial_conditions.start import Start
 from nova_mpi.io import names
-from nova_mpi.io.catalogue import Catalogue, Findings, Share, is_catalogue, load_catalogue
+from nova_mpi.io.catalogue import Catalogue, Findings, is_catalogue, load_catalogue
 from nova_mpi.io.formats import scan
 from nova_mpi.io.reading import read_particles
-from nova_mpi.io.spectrum_tables import read_spectrum_table, read_transfer_ratio
 from nova_mpi.parallel.comm import Comm, world
 from nova_mpi.parameters import Parameters
-from nova_mpi.parameters.overrides import reading_parameters
+from nova_mpi.parameters.overrides import file_parameters, reading_parameters
+from nova_mpi.statistics.run_halos import find_and_flag, kept_or_found
 from nova_mpi.statistics.steps import History, read_history
-from nova_mpi.statistics.theory import Cutoff, Theory, limit_mass
+from nova_mpi.statistics.theory import Theory, find_theory
 
 
 class Run:
@@ -85,152 +82,73 @@ class Run:
         return self.catalogue.box if self._given_catalogue else self.contents[1]
 
     @cached_property
-    def parameters(self) -> Parameters | None:
-        """Those that the snapshot carries, if nova-mpi wrote it."""
+    def _has_snapshot(self) -> bool:
+        """A catalogue may outlive its snapshot."""
         try:
-            snapshot = self.snapshot
+            return bool(self.snapshot)
         except InputError:
             if self._given_catalogue:
-                return None
+                return False
             raise
-        return self.comm.on_root(lambda: _stored_parameters(snapshot))
 
     @cached_property
-    def wdm_mass(self) -> float | None:
-        """The run's own word comes first. One that made its own spectrum has said all there is."""
-        if parameters := self.parameters:
-            stated = parameters.cosmology.wdm_mass
-            if stated or parameters.initial_conditions.kind == "gaussian":
-                if self._wdm_mass not in (None, stated):
-                    log.warning(f"{self.path}: --wdm-mass is ignored: the run states its own model")
-                return stated
-        if not self._wdm_mass and self._given_catalogue:
-            return self.catalogue.settings.get("wdm_mass") or None
-        return self._wdm_mass
+    def parameters(self) -> Parameters | None:
+        """Those that the snapshot carries, if nova-mpi wrote it."""
+        if not self._has_snapshot:
+            return None
+        snapshot = self.snapshot
+        return self.comm.on_root(lambda: stored_parameters(snapshot))
 
     @cached_property
+    def provenance(self) -> Provenance:
+        """The snapshot's own word comes first, then the user's, then the catalogue's."""
+        known, cosmology, wdm_mass = Provenance(), self.box.cosmology, self._wdm_mass
+        if self._has_snapshot:
+            snapshot = self.snapshot
+            known = self.comm.on_root(lambda: read_provenance(snapshot, cosmology))
+        if self._given_catalogue and not (wdm_mass or known.spectrum or known.cutoff):
+            wdm_mass = self.catalogue.settings.get("wdm_mass")
+        return known.with_relic(wdm_mass, cosmology, f"{self.path}: --wdm-mass")
+
+    @property
     def cutoff(self) -> Cutoff | None:
         """None for cold dark matter."""
-        if self.wdm_mass:
-            return Cutoff.of_relic(self.wdm_mass, self.box.cosmology)
-        if self.parameters and (table := self.parameters.initial_conditions.transfer_function):
-            try:
-                k, transfer = self.comm.on_root(lambda: read_transfer_ratio(table))
-                return Cutoff.of_table(table.stem, k, transfer, self.box.cosmology)
-            except NovaError as error:
-                log.warning(f"theory and flags are for cold dark matter: {error}")
-        return None
+        return self.provenance.cutoff
+
+    @property
+    def wdm_mass(self) -> float | None:
+        return self.cutoff.wdm_mass if self.cutoff else None
+
+    @cached_property
+    def start(self) -> Start | None:
+        """The one whose particles are at their Lagrangian positions, if it can be had."""
+        if not self._initial:
+            return first_start(self.comm, self.provenance)
+        reading = file_parameters(self._initial, self._reading or self.parameters)
+        return FileStart(self.comm, reading)
 
     @cached_property
     def theory(self) -> Theory | None:
-        """From the given table, the run's own, or its parameters. None if there is no spectrum."""
-        box, parameters, cutoff = self.box, self.parameters, self.cutoff
-        table = self._table or self.directory / names.SPECTRUM
-
-        def compute() -> Theory | None:
-            if self._table or table.exists():
-                k, cold, is_transfer = read_spectrum_table(table, box.cosmology.h)
-                if is_transfer:
-                    raise InputError(f"{table}: a transfer table; give one of k and P at z = 0")
-                return Theory(k, cold, cutoff)
-            if parameters and parameters.cosmology.sigma_8:
-                try:
-                    return Theory(*linear_power(parameters, box.cosmology, (0.01, 2))[:2], cutoff)
-                except NovaError as error:
-                    log.warning(f"no linear theory: {error}")
-            return None
-
-        return self.comm.on_root(compute)
+        """None if there is no spectrum."""
+        cosmology, known = self.box.cosmology, self.provenance
+        return self.comm.on_root(lambda: find_theory(known, cosmology, self._table, self.directory))
 
     def find_halos(self, settings: Settings | None = None) -> Findings:
-        particles, box = self.contents
-        limit = limit_mass(box, self.cutoff, finest_spacing(self.comm, particles, box))
-        origin = Origin(*self._initial_particles(box), limit)
-        found = find_halos(self.comm, particles, box, settings, origin)
-        found.settings["wdm_mass"] = self.wdm_mass or 0.0
-        return found
-
-    def _initial_particles(self, box: Box) -> tuple[Particles | None, str]:
-        if self._initial:
-            name = str(self._initial)
-            initial, start = read_particles(
-                self.comm, self._initial, self._reading or self.parameters
-            )
-        elif self.parameters:
-            name = str(self.parameters.initial_conditions.path or self.snapshot)
-            try:
-                initial, start = self._remake_start(self.parameters)
-            except NovaError as error:
-                log.warning(f"no protohalo shapes without --initial-conditions: {error}")
-                return None, ""
-        else:
-            log.info("no protohalo shapes: name the initial conditions with --initial-conditions")
-            return None, ""
-        if not _same_load(start, box):
-            raise InputError(
-                f"{name}: {start.particle_count} particles in {start.size:g} Mpc/h are not the "
-                f"initial conditions of {box.particle_count} in {box.size:g} Mpc/h"
-            )
-        return initial, name
-
-    def _remake_start(self, parameters: Parameters) -> tuple[Particles, Box]:
-        """Reads or generates the run's initial conditions again, and writes nothing."""
-        if path := parameters.initial_conditions.path:
-            return read_particles(self.comm, path, parameters)
-        saved = self.directory / names.SPECTRUM
-        if parameters.initial_conditions.kind == "gaussian" and self.comm.on_root(saved.exists):
-            parameters = parameters.replace("initial_conditions", power_spectrum=saved)
-        return remake_particles(self.comm, parameters)
+        return find_and_flag(self, settings)
 
     @cached_property
     def catalogue(self) -> Catalogue:
         """The one given, or else the one beside the snapshot, or else found now. All ranks'."""
-        path = self.path if self._given_catalogue else names.catalogue_path(self.snapshot)
-        if self._given_catalogue or self.comm.on_root(path.exists):
-            catalogue = self.comm.on_root(lambda: load_catalogue(path))
-            if self._given_catalogue:
-                return catalogue
-            if catalogue.settings.get("checksum") != self.checksum:
-                log.warning(f"{path} belongs to another snapshot")
-            elif self.wdm_mass in (None, catalogue.settings.get("wdm_mass")):
-                return catalogue
-            else:
-                log.warning(f"{path} was flagged without a WDM mass of {self.wdm_mass:g} keV")
-        log.info(f"finding the halos of {self.snapshot}; `nova-mpi halos` would keep them")
-        found = self.find_halos()
-        groups, halos, ids = map(self._gather, found[:3])
-        return Catalogue(groups, halos, ids, found.box, found.settings)
+        if self._given_catalogue:
+            return self.comm.on_root(lambda: load_catalogue(self.path))
+        return kept_or_found(self)
 
     @property
     def checksum(self) -> int:
         """Of the positions. It tells whether a catalogue belongs to this snapshot."""
         return self.comm.sum(int(self.contents[0].position.sum(dtype=np.uint64)) % 2**40) % 2**40
 
-    def _gather(self, share: Share) -> np.ndarray:
-        index, rows = map(np.concatenate, zip(*self.comm.allgather(share), strict=True))
-        return rows[np.argsort(index)]
-
     @cached_property
     def history(self) -> History:
         """The columns of steps.csv."""
         return self.comm.on_root(lambda: read_history(self.directory / names.STEPS))
-
-
-def _same_load(one: Box, other: Box) -> bool:
-    same_size = isclose(one.size, other.size, rel_tol=1e-4)
-    return same_size and one.particle_count == other.particle_count
-
-
-def _stored_parameters(snapshot: Path) -> Parameters | None:
-    if not (snapshot.is_file() and h5py.is_hdf5(snapshot)):
-        return None
-    with h5py.File(snapshot) as file:
-        text = file["NovaMPI"].attrs.get("parameters", "") if "NovaMPI" in file else ""
-    if not text:
-        return None
-    try:
-        table = tomllib.loads(text)
-        return Parameters.model_validate(table, context={"directory": snapshot.parent})
-    except (tomllib.TOMLDecodeError, ValidationError):
-        log.warning(f"{snapshot}: NovaMPI/parameters: this version cannot read them")
-        return None

@@ -5,14 +5,13 @@ import pytest
 from engine import wrapped
 from hypothesis import given
 from hypothesis import strategies as st
-from particle_files import physical, separation
+from particle_files import physical, separation, started
 from scipy import integrate, stats
 from support import on_ranks
 
 from nova_mpi.core.cosmology import Cosmology
 from nova_mpi.core.errors import InputError
 from nova_mpi.core.particles import Box
-from nova_mpi.initial_conditions import remake_particles
 from nova_mpi.initial_conditions.gaussian import white_noise
 from nova_mpi.initial_conditions.lpt import displaced_lattice
 from nova_mpi.initial_conditions.warm import spurious_halo_mass, warm_scales, warm_transfer
@@ -51,7 +50,7 @@ def displacement(particles, n):
 
 def density_modes(parameters, reach):
     """δ_k as a direct sum over the particles, for the modes 0 < |m| < `reach`. Also |m|."""
-    position = remake_particles(serial(), parameters)[0].position / 2**32
+    position = started(serial(), parameters)[0].position / 2**32
     m = np.arange(1 - reach, reach)
     x, y, z = (np.exp(-2j * np.pi * np.outer(m, position[:, axis])) for axis in range(3))
     modes = np.array([(row * y) @ z.T for row in x]) / len(position)
@@ -92,7 +91,7 @@ def test_sigma_8_sets_the_amplitude(table):
     window = 3 * (np.sin(8 * k) - 8 * k * np.cos(8 * k)) / (8 * k) ** 3
     sigma = np.sqrt(integrate.simpson(k**2 * power_at_z0(k) * window**2, x=k) / 2) / np.pi
     plain, scaled = (
-        remake_particles(serial(), gaussian(table, 8, keys, lpt_order=1))[0].momentum
+        started(serial(), gaussian(table, 8, keys, lpt_order=1))[0].momentum
         for keys in ({}, {"sigma_8": 0.75})
     )
     assert scaled.std() / plain.std() == pytest.approx(0.75 / sigma, rel=1e-4)
@@ -104,7 +103,7 @@ def test_sigma_8_sets_the_amplitude(table):
 def test_tables_of_the_wrong_quantity_draw_a_warning(tmp_path, warnings_logged, factor, doubt):
     k = np.geomspace(1e-4, 100, 200)
     np.savetxt(tmp_path / "wrong.txt", np.c_[k, factor(k) * power_at_z0(k)])
-    remake_particles(serial(), gaussian(tmp_path / "wrong.txt", 4, {"sigma_8": 0.8}))
+    started(serial(), gaussian(tmp_path / "wrong.txt", 4, {"sigma_8": 0.8}))
     assert any(doubt in message for message in warnings_logged)
 
 
@@ -190,7 +189,7 @@ def wave(kind, n, **keys):
 
 
 def test_the_pancake_is_zeldovichs():
-    particles, box = remake_particles(serial(), wave("pancake", 8, a_start=0.1, a_cross=0.5))
+    particles, box = started(serial(), wave("pancake", 8, a_start=0.1, a_cross=0.5))
     q, (position, velocity, _) = sites(particles, 8), physical(particles, box)
     shift = 10 * 0.2 * np.sin(2 * np.pi * q) / (2 * np.pi) * [1, 0, 0]
     assert separation(position, 10 * q + shift, 10) < 1e-8
@@ -203,7 +202,7 @@ def test_valinia_has_the_papers_potential_and_first_crosses_at_1_over_7_7():
         return np.cos(k_p * (x + 0.2 * k_p / k_a**2 * np.cos(k_a * y)))
 
     n = 64
-    particles, _ = remake_particles(serial(), wave("valinia", n, a_start=0.05))
+    particles, _ = started(serial(), wave("valinia", n, a_start=0.05))
     shift, (x, y, _) = displacement(particles, n), sites(particles, n).T
     steps = [(1e-20j, 0), (0, 1e-20j), (0, 0)]
     gradient = np.transpose([potential(x + dx, y + dy).imag * 1e20 for dx, dy in steps])
@@ -217,7 +216,7 @@ def test_valinia_has_the_papers_potential_and_first_crosses_at_1_over_7_7():
 
 
 def _generate(comm, cases):
-    return [remake_particles(comm, parameters)[0] for parameters in cases]
+    return [started(comm, parameters)[0] for parameters in cases]
 
 
 @pytest.mark.parametrize("ranks", [2, 5, 6])
@@ -269,4 +268,4 @@ def test_the_spurious_mass_is_set_by_the_peak_of_the_variance():
 )
 def test_what_cannot_be_generated(table, cosmology, keys, message):
     with pytest.raises(InputError, match=message):
-        remake_particles(serial(), gaussian(table, 8, cosmology, **keys))
+        started(serial(), gaussian(table, 8, cosmology, **keys))

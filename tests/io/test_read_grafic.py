@@ -10,6 +10,7 @@ from particle_files import (
     parameters_for,
     physical,
     separation,
+    started,
     write_grafic,
     write_grafic_flow,
 )
@@ -17,7 +18,6 @@ from support import nova
 
 from nova_mpi import load_snapshot
 from nova_mpi.core.errors import InputError
-from nova_mpi.initial_conditions import remake_particles
 from nova_mpi.io import reading
 from nova_mpi.parallel.comm import serial
 
@@ -25,7 +25,7 @@ BOX_MASS = 0.3 * CRITICAL_DENSITY * BOX**3
 
 
 def read(path, *patches, **keys):
-    return remake_particles(serial(), parameters_for(path, zoom_levels=list(patches), **keys))
+    return started(serial(), parameters_for(path, zoom_levels=list(patches), **keys))
 
 
 @pytest.mark.parametrize("order", "<>")

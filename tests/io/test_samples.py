@@ -4,14 +4,13 @@ import shutil
 
 import numpy as np
 import pytest
-from particle_files import CRITICAL_DENSITY, parameters_for, physical, separation
+from particle_files import CRITICAL_DENSITY, parameters_for, physical, separation, started
 from support import SHARED, needs_shared
 
 from nova_mpi import load_parameters
 from nova_mpi.core.cosmology import Cosmology
 from nova_mpi.core.errors import InputError
-from nova_mpi.initial_conditions import remake_particles
-from nova_mpi.initial_conditions.spectrum import linear_power, sigma_8
+from nova_mpi.initial_conditions.spectrum import linear_power, sigma
 from nova_mpi.parallel.comm import serial
 from nova_mpi.parameters import Parameters
 
@@ -20,7 +19,7 @@ SAMPLES, REFERENCE = SHARED / "formats" / "samples", SHARED / "reference"
 
 
 def read(name, cosmology=None, **keys):
-    return remake_particles(serial(), parameters_for(SAMPLES / name, cosmology, **keys))
+    return started(serial(), parameters_for(SAMPLES / name, cosmology, **keys))
 
 
 @pytest.mark.parametrize(
@@ -116,7 +115,7 @@ def test_a_namelist_with_gas():
 
 
 def test_namelist_and_toml_start_from_the_same_particles():
-    one, box = remake_particles(serial(), load_parameters(REFERENCE / "cdm32.nml"))
+    one, box = started(serial(), load_parameters(REFERENCE / "cdm32.nml"))
     other, other_box = read(REFERENCE / "cdm32.hdf5")
     one, other = (p.select(np.argsort(p.ids)) for p in (one, other))
     assert (box.cosmology, box.size, box.a) == (other_box.cosmology, other_box.size, other_box.a)
@@ -126,9 +125,10 @@ def test_namelist_and_toml_start_from_the_same_particles():
 
 
 def spectrum(path, k_max=5.0, background=(0.3, 0.7, 0.7), **cosmology):
-    start = {"kind": "gaussian", "particles_per_side": 8, "box_size": 1.0, "power_spectrum": path}
+    start = {"kind": "gaussian", "particles_per_side": 8, "power_spectrum": path}
+    start["box_size"] = 2 * np.pi * 3**1.5 / k_max
     parameters = Parameters.model_validate({"initial_conditions": start, "cosmology": cosmology})
-    return linear_power(parameters, Cosmology(*background), (0.05, k_max))
+    return linear_power(parameters, Cosmology(*background), None)
 
 
 @pytest.mark.parametrize(
@@ -137,7 +137,7 @@ def spectrum(path, k_max=5.0, background=(0.3, 0.7, 0.7), **cosmology):
 )
 def test_spectra_at_redshift_0(name, expected, warnings_logged):
     found = spectrum(SAMPLES / "spectra" / name)
-    assert sigma_8(found.k, found.power) == pytest.approx(expected, abs=1e-3)
+    assert sigma(found.k, found.power, 8) == pytest.approx(expected, abs=1e-3)
     assert not warnings_logged
 
 

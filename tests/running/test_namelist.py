@@ -5,10 +5,9 @@ import re
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from particle_files import write_grafic_flow
+from particle_files import started, write_grafic_flow
 
 from nova_mpi import InputError, load_parameters
-from nova_mpi.initial_conditions import remake_particles
 from nova_mpi.parallel.comm import serial
 
 CLEAN = """\
@@ -147,7 +146,7 @@ def test_what_changes_the_result_draws_a_warning(load, warnings_logged):
 )
 def test_refusals_name_the_ramses_key(load, old, new, message):
     with pytest.raises(InputError, match=r"namelist\.txt: .*" + re.escape(message)):
-        remake_particles(serial(), load(old, new))
+        started(serial(), load(old, new))
 
 
 def test_overrides_settle_what_the_namelist_cannot(load):

@@ -14,6 +14,8 @@ from support import on_ranks
 from nova_mpi import InputError, mass_function, match_halos
 from nova_mpi.core.particles import Particles, to_fixed_point
 from nova_mpi.halos.matching import match_by_position
+from nova_mpi.initial_conditions.cutoff import Cutoff
+from nova_mpi.initial_conditions.provenance import Provenance
 from nova_mpi.parallel.comm import serial
 from nova_mpi.statistics.maps import (
     View,
@@ -25,7 +27,7 @@ from nova_mpi.statistics.maps import (
 from nova_mpi.statistics.mass_function import cumulative
 from nova_mpi.statistics.power import power_spectrum
 from nova_mpi.statistics.profiles import density_profile
-from nova_mpi.statistics.theory import Cutoff, Theory, limit_mass
+from nova_mpi.statistics.theory import Theory
 
 MAPS = (density_map, quick_density_map, particle_map, refinement_map)
 
@@ -100,11 +102,12 @@ def test_theory_agrees_with_colossus(definition, a):
 def test_a_table_cuts_off_like_the_relic_that_it_describes():
     box = Mock(64**3).box
     relic = Cutoff.of_relic(0.25, box.cosmology)
-    table = Cutoff.of_table("table", relic.k[::20], relic.transfer[::20], box.cosmology)
+    table = Cutoff.of_table("table", relic.k[::20], relic(relic.k[::20]), box.cosmology)
     half = np.pi / np.cbrt(table.half_mode_mass / (4 / 3 * np.pi * MEAN_DENSITY))
     assert relic(half) == pytest.approx(0.5, rel=2e-3)
-    assert limit_mass(box, table, 0.3) == pytest.approx(limit_mass(box, relic, 0.3), rel=0.1)
-    assert np.isnan(limit_mass(box, None, 0.3))
+    limits = [Provenance(cutoff=c).limit_mass(box.cosmology, 0.3) for c in (table, relic, None)]
+    assert limits[0] == pytest.approx(limits[1], rel=0.01)
+    assert np.isnan(limits[2])
 
 
 def test_poisson_intervals_are_those_of_gehrels():

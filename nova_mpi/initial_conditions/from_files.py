@@ -1,0 +1,64 @@
+"""A start that is read: another code's initial conditions, or any snapshot."""
+
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+
+from nova_mpi.core.particles import Box, Particles
+from nova_mpi.initial_conditions.provenance import Provenance, read_provenance
+from nova_mpi.initial_conditions.start import Start
+from nova_mpi.io.conventions import Conventions, Interpreter
+from nova_mpi.io.formats import scan
+from nova_mpi.io.reading import read_masses, read_source, verify_source
+from nova_mpi.parallel.comm import Comm
+from nova_mpi.parameters import Parameters
+from nova_mpi.parameters.messages import blame
+
+# Later than this, a file is taken for a snapshot, whose halos have already drawn together.
+LAST_START = 0.15
+
+
+class FileStart(Start):
+    def __init__(self, comm: Comm, parameters: Parameters, kept: Provenance | None = None) -> None:
+        super().__init__(comm, parameters, kept)
+        path, patches = self.settings.path, self.settings.zoom_levels or ()
+        assert path
+        with blame(parameters, "initial_conditions.path"):
+            self.source = comm.on_root(lambda: scan(path, patches))
+        self._interpreter = Interpreter(self.source, parameters)
+        self.cosmology, self.a = self._interpreter.cosmology, self._interpreter.a
+        self.count = self.source.count
+
+    @cached_property
+    def _conventions(self) -> Conventions:
+        return self._interpreter.conventions(read_masses(self.comm, self.source)[1])
+
+    @property
+    def box(self) -> Box:
+        return self._conventions.box
+
+    @cached_property
+    def provenance(self) -> Provenance:
+        before = self.comm.on_root(lambda: read_provenance(self.source.path, self.cosmology))
+        return replace(before, runs=(*before.runs, self.parameters)).with_relic(
+            self.parameters.cosmology.wdm_mass, self.cosmology, "cosmology.wdm_mass"
+        )
+
+    @property
+    def files(self) -> list[Path]:
+        return sorted({self.source.path, *(segment.path for segment in self.source.segments)})
+
+    @property
+    def is_lagrangian(self) -> bool:
+        return self.a <= LAST_START
+
+    def particles(self) -> Particles:
+        particles = read_source(self.comm, self.source, self._conventions)
+        particles.level[:] = 0
+        return particles
+
+    def verify(self) -> None:
+        verify_source(self.comm, self.source, self._conventions)
+
+    def summary(self) -> str:
+        return f"{self.source.path} ({self.source.format}; {self._conventions.units})"

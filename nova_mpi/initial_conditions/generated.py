@@ -1,0 +1,100 @@
+"""Starts that are made on a lattice: Gaussian fields and plane waves."""
+
+from functools import cached_property
+from math import pi
+from pathlib import Path
+
+from nova_mpi.core.particles import Box, Particles
+from nova_mpi.initial_conditions.cutoff import chosen_cutoff
+from nova_mpi.initial_conditions.gaussian import overdensity_modes
+from nova_mpi.initial_conditions.lpt import displaced_lattice
+from nova_mpi.initial_conditions.provenance import Provenance
+from nova_mpi.initial_conditions.spectrum import LinearPower, linear_power, sigma
+from nova_mpi.initial_conditions.start import Start
+from nova_mpi.initial_conditions.waves import plane_wave
+from nova_mpi.parallel.comm import Comm
+from nova_mpi.parallel.fft import PencilFFT
+from nova_mpi.parameters import Parameters
+
+
+class LatticeStart(Start):
+    def __init__(self, comm: Comm, parameters: Parameters, kept: Provenance | None = None) -> None:
+        super().__init__(comm, parameters, kept)
+        settings = self.settings
+        assert settings.particles_per_side and settings.box_size and settings.a_start
+        self.n, self.size, self.a = settings.particles_per_side, settings.box_size, settings.a_start
+        self.count = self.n**3
+        self.cosmology = parameters.cosmology.background()
+
+    @property
+    def box(self) -> Box:
+        mass = self.cosmology.mean_density * self.size**3 / self.count
+        return Box(self.cosmology, self.size, self.a, self.count, mass)
+
+
+class GaussianStart(LatticeStart):
+    def __init__(self, comm: Comm, parameters: Parameters, kept: Provenance | None = None) -> None:
+        for key in ("omega_matter", "h"):
+            if getattr(parameters.cosmology, key) is None:
+                raise parameters.error(f"cosmology.{key}", 'missing: kind = "gaussian" needs it')
+        super().__init__(comm, parameters, kept)
+
+    @cached_property
+    def provenance(self) -> Provenance:
+        parameters, cosmology = self.parameters, self.cosmology
+        if self.kept and self.kept.spectrum:
+            return Provenance((parameters,), self.kept.spectrum, self.kept.cutoff)
+        cutoff = self.comm.on_root(lambda: chosen_cutoff(parameters, cosmology))
+        spectrum = self.comm.on_root(lambda: linear_power(parameters, cosmology, cutoff))
+        return Provenance((parameters,), spectrum, cutoff)
+
+    @property
+    def spectrum(self) -> LinearPower:
+        assert self.provenance.spectrum
+        return self.provenance.spectrum
+
+    @property
+    def files(self) -> list[Path]:
+        return list(filter(None, (self.settings.power_spectrum, self.settings.transfer_function)))
+
+    def particles(self) -> Particles:
+        settings, spectrum, growth = self.settings, self.spectrum, self.cosmology.growth
+        # Always the built-in FFT: a seed must give the same bits whatever is installed.
+        fft = PencilFFT(self.comm, self.n)
+        scale = (growth(self.a) / growth(1.0)) ** 2 / self.size**3
+        modes = overdensity_modes(
+            fft,
+            lambda m: scale * spectrum(2 * pi / self.size * m),
+            settings.seed,
+            settings.fixed_amplitudes,
+            settings.paired_phases,
+        )
+        return displaced_lattice(fft, modes, self.box, settings.lpt_order)
+
+    def summary(self) -> str:
+        order = "2LPT" if self.settings.lpt_order == 2 else "Zel'dovich"
+        k, cold, _, origin = self.spectrum
+        return (
+            f"Gaussian, seed {self.settings.seed}, {order}, spectrum from {origin} "
+            f"with σ8 = {sigma(k, cold, 8):.4g}"
+        )
+
+
+class WaveStart(LatticeStart):
+    def __init__(self, comm: Comm, parameters: Parameters, kept: Provenance | None = None) -> None:
+        if parameters.cosmology.wdm_mass:
+            raise parameters.error("cosmology.wdm_mass", "a plane wave has no spectrum to cut off")
+        super().__init__(comm, parameters, kept)
+        a_cross = self.settings.a_cross
+        if self.a >= a_cross or not self.cosmology.expands_until(a_cross):
+            raise parameters.error(
+                "initial_conditions.a_cross",
+                f"{a_cross:g} must be after a_start = {self.a:g}, while the universe expands",
+            )
+
+    def particles(self) -> Particles:
+        epsilon = self.settings.epsilon if self.settings.kind == "valinia" else 0.0
+        return plane_wave(self.comm, self.n, self.box, self.settings.a_cross, epsilon)
+
+    def summary(self) -> str:
+        return f"{self.settings.kind}, with first shell crossing at a = {self.settings.a_cross:.4g}"

@@ -1,0 +1,66 @@
+"""The halos of a run's output: finding them, and knowing whether a catalogue is that output's."""
+
+from __future__ import annotations
+
+from math import isclose
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from nova_mpi.core.errors import InputError
+from nova_mpi.core.log import log
+from nova_mpi.core.particles import Particles
+from nova_mpi.halos.finder import Settings, find_halos, finest_spacing
+from nova_mpi.halos.spurious import Origin
+from nova_mpi.io.catalogue import Catalogue, Findings, Share, load_catalogue
+from nova_mpi.io.names import catalogue_path
+from nova_mpi.parallel.comm import Comm
+
+if TYPE_CHECKING:
+    from nova_mpi.statistics.runs import Run
+
+
+def find_and_flag(run: Run, settings: Settings | None = None) -> Findings:
+    """Collective."""
+    particles, box = run.contents
+    limit = run.provenance.limit_mass(box.cosmology, finest_spacing(run.comm, particles, box))
+    found = find_halos(run.comm, particles, box, settings, Origin(*_first_particles(run), limit))
+    found.settings["wdm_mass"] = run.wdm_mass or 0.0
+    return found
+
+
+def kept_or_found(run: Run) -> Catalogue:
+    """The catalogue beside the snapshot, or else one found now. Collective; all ranks get it."""
+    path = catalogue_path(run.snapshot)
+    if run.comm.on_root(path.exists):
+        catalogue = run.comm.on_root(lambda: load_catalogue(path))
+        if catalogue.settings.get("checksum") != run.checksum:
+            log.warning(f"{path} belongs to another snapshot")
+        elif run.wdm_mass in (None, catalogue.settings.get("wdm_mass")):
+            return catalogue
+        else:
+            log.warning(f"{path} was flagged without a WDM mass of {run.wdm_mass:g} keV")
+    log.info(f"finding the halos of {run.snapshot}; `nova-mpi halos` would keep them")
+    found = find_and_flag(run)
+    groups, halos, ids = (_gather(run.comm, share) for share in found[:3])
+    return Catalogue(groups, halos, ids, found.box, found.settings)
+
+
+def _first_particles(run: Run) -> tuple[Particles | None, str]:
+    """The initial conditions, and what to call them."""
+    start, box = run.start, run.contents[1]
+    if start is None:
+        log.info("no protohalo shapes: name the initial conditions with --initial-conditions")
+        return None, ""
+    name = str(start.settings.path or run.snapshot)
+    if start.count != box.particle_count or not isclose(start.box.size, box.size, rel_tol=1e-4):
+        raise InputError(
+            f"{name}: {start.count} particles in {start.box.size:g} Mpc/h are not the "
+            f"initial conditions of {box.particle_count} in {box.size:g} Mpc/h"
+        )
+    return start.particles(), name
+
+
+def _gather(comm: Comm, share: Share) -> np.ndarray:
+    index, rows = map(np.concatenate, zip(*comm.allgather(share), strict=True))
+    return rows[np.argsort(index)]
