@@ -4,25 +4,24 @@
 remainder, and results would then depend on where the ranks' cuts fall.
 """
 
-import contextlib
-import fcntl
 import functools
 import hashlib
-import os
-import tempfile
+import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import IO, Any, TypeVar, cast
+from typing import Any, TypeVar, cast
 
+import llvmlite
 import llvmlite.binding as llvm
 import numba
-from numba.core.caching import FunctionCache
-from numba.core.runtime import rtsys
+import numpy as np
+
+from nova_mpi.compiled.cache import KernelCache
+from nova_mpi.compiled.cache_directory import cache_roots, note_use
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_config: Any = numba.config  # its stubs lack the settings and options used here
-_njit: Any = numba.njit
+_njit: Any = numba.njit  # its stubs lack the options used here
 
 _PACKAGE = Path(__file__).parents[1]
 
@@ -36,70 +35,29 @@ def _sources_digest() -> str:
 
 
 @functools.cache
-def cache_directory() -> Path:
-    """A writable directory that only this CPU type, these libraries and these sources use."""
+def cache_directories() -> list[Path]:
+    """Those that only this CPU type, these libraries and these sources use."""
+    versions = [sys.version_info[:2], numba.__version__, llvmlite.__version__, np.__version__]
     features = llvm.get_host_cpu_features().flatten()
-    digest = hashlib.sha256(f"{numba.__version__} {features} {_sources_digest()}".encode())
+    digest = hashlib.sha256(f"{versions} {features} {_sources_digest()}".encode())
     leaf = f"{llvm.get_host_cpu_name()}-{digest.hexdigest()[:16]}"
-    roots: tuple[str | Path | None, ...] = (
-        os.environ.get("NOVA_MPI_CACHE") or os.environ.get("NUMBA_CACHE_DIR"),
-        Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "nova-mpi"),  # noqa: PTH111
-    )
-    for root in filter(None, roots):
-        with contextlib.suppress(OSError):
-            Path(root, leaf).mkdir(parents=True, exist_ok=True)
-            if os.access(Path(root, leaf), os.W_OK):
-                return Path(root, leaf)
-    return Path(tempfile.mkdtemp(prefix="nova-mpi-"))
+    directories = [root / leaf for root in cache_roots()]
+    for directory in directories:
+        note_use(directory)
+    return directories
 
 
-class _CompileOnceCache(FunctionCache):
-    """On a miss, one process compiles while the others wait on a lock and then load its work."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        previous, _config.CACHE_DIR = _config.CACHE_DIR, str(cache_directory())
-        try:
-            super().__init__(function)
-        finally:
-            _config.CACHE_DIR = previous
-        self._lock_path = cache_directory() / f"{function.__module__}.{function.__name__}.lock"
-        self._lock: IO[str] | None = None
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        compiled = self._load(signature, context)
-        if compiled is None:
-            self._release()
-            # Where the file system has no locks, every process compiles for itself.
-            with contextlib.suppress(OSError):
-                self._lock = self._lock_path.open("w")
-                fcntl.flock(self._lock, fcntl.LOCK_EX)
-            compiled = self._load(signature, context)
-            if compiled is not None:
-                self._release()
-        return compiled
-
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        with contextlib.suppress(OSError):  # a full disk costs only the cache
-            super().save_overload(signature, compiled)
-        self._release()
-
-    def _load(self, signature: Any, context: Any) -> Any:
-        """Numba's own first imports its whole compiler, which only a miss needs."""
-        rtsys.initialize(context)
-        with self._guard_against_spurious_io_errors():
-            return self._load_overload(signature, context)
-        return None
-
-    def _release(self) -> None:
-        if self._lock is not None:
-            self._lock.close()
-            self._lock = None
+def _compiler(**wanted: bool) -> Any:
+    """The `wanted` options only save time, and are private: a later numba may lack some."""
+    known = getattr(sys.modules.get("numba.core.cpu"), "CPUTargetOptions", None)
+    options = {name: value for name, value in wanted.items() if hasattr(known, name)}
+    return _njit(error_model="numpy", **options)
 
 
 def kernel(function: Function) -> Function:
     """Compiles a function on first use, and caches it on disk."""
-    dispatcher = _njit(error_model="numpy", no_cfunc_wrapper=True)(function)
-    dispatcher._cache = _CompileOnceCache(function)
+    dispatcher = _compiler(no_cfunc_wrapper=True)(function)
+    KernelCache(function, cache_directories()).attach(dispatcher)
     return cast(Function, dispatcher)
 
 
@@ -110,10 +68,9 @@ def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     call a `routine`, or return an array except to another `inline` function.
     """
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return _njit(error_model="numpy", forceinline=True, **options)(function)
+    return _compiler(forceinline=True, **options)(function)
 
 
 def routine(function: Callable[..., Any]) -> Callable[..., Any]:
     """A part of a kernel that is too large to copy into each caller. Python cannot call it."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return _njit(error_model="numpy", **options)(function)
+    return _compiler(no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
