@@ -1,23 +1,12 @@
-"""The job around the ranks: failures, launchers, threads and the kernel cache."""
+"""The job around the ranks: failures, launchers and threads."""
 
 import os
 import subprocess
 import sys
 
 import pytest
-from support import ENVIRONMENT, TIMEOUT, launcher, nova
-
-
-def _python(script, ranks=None, env=ENVIRONMENT, cwd=None):
-    return subprocess.run(
-        [*launcher(ranks), sys.executable, "-c", script],
-        cwd=cwd,
-        env=env,
-        stdin=subprocess.DEVNULL,
-        capture_output=True,
-        text=True,
-        timeout=TIMEOUT,
-    )
+from scripts import python
+from support import ENVIRONMENT, launcher, nova
 
 
 @pytest.mark.parametrize("error", ["ZeroDivisionError", "launch.NovaError", "SystemExit"])
@@ -31,7 +20,7 @@ with failure.failing_together(comm):
         raise {error}("only here")
     comm.barrier()
 """
-    result = _python(script, ranks=2)
+    result = python(script, ranks=2)
     assert result.returncode != 0
     assert "error on rank 1" in result.stderr and "only here" in result.stderr
 
@@ -72,44 +61,28 @@ sys.argv[1:] = ["--version"]
 main()
 """
     env = {name: value for name, value in ENVIRONMENT.items() if "THREADS" not in name}
-    assert set(_python(script, env=env).stdout.splitlines()[-1].split()) == {"1"}
+    assert set(python(script, env=env).stdout.splitlines()[-1].split()) == {"1"}
 
 
-KERNEL = """
-from nova_mpi.compiled.jit import kernel
-
-@kernel
-def square(x):
-    return x * x
+JOIN = """
+from nova_mpi.parallel.launch import join_job
+comm = join_job()
+from mpi4py import MPI
+if comm.is_root:
+    print(comm.size, MPI.Query_thread() == MPI.THREAD_FUNNELED)
 """
-CALL = """
-from nova_mpi.parallel.comm import world
-from squares import square
-world().barrier()
-assert square(3.0) == 9.0
-compiled = world().sum(sum(square.stats.cache_misses.values()))
-if world().is_root:
-    print(compiled)
-"""
+SLURM_SHELL = {"SLURM_STEP_NUM_TASKS": "16", "SLURM_PTY_PORT": "1"}
 
 
-def test_one_rank_compiles_and_the_others_load_its_work(tmp_path):
-    source = tmp_path / "source"
-    source.mkdir()
-    (source / "squares.py").write_text(KERNEL)
-    env = ENVIRONMENT | {"NOVA_MPI_CACHE": str(tmp_path / "cache"), "PYTHONDONTWRITEBYTECODE": "1"}
+def test_an_interactive_slurm_shell_runs_serial_commands_and_mpirun():
+    assert python(JOIN, env=ENVIRONMENT | SLURM_SHELL | {"PMI_SIZE": "16"}).stdout == "1 True\n"
+    assert python(JOIN, 2, ENVIRONMENT | SLURM_SHELL).stdout == "2 True\n"
 
-    def compilations(ranks=None, **variables):
-        result = _python(CALL, ranks, env | variables, cwd=source)
-        assert result.returncode == 0, result.stderr
-        return int(result.stdout)
 
-    assert compilations(ranks=3) == 1
-    assert compilations() == 0
-    # Code for one type of CPU is neither run on another nor displaced by it.
-    assert compilations(NUMBA_CPU_NAME="generic") == 1
-    assert compilations() == 0
-    # With nowhere to write, a run still works. It never writes beside the installed source.
-    nowhere = str(source / "squares.py" / "cache")
-    assert compilations(NOVA_MPI_CACHE=nowhere, XDG_CACHE_HOME=nowhere, TMPDIR=str(tmp_path)) == 1
-    assert [path.name for path in source.iterdir()] == ["squares.py"]
+@pytest.mark.parametrize("on_a_cray", [False, True])
+def test_the_advice_for_a_missing_library_suits_the_machine(on_a_cray):
+    env = {"MPI4PY_LIBMPI": "missing.so"} | ({"CRAYPE_VERSION": "2.7"} if on_a_cray else {})
+    said = nova("--version", env=env, check=False).stderr
+    if not said:
+        pytest.skip("this mpi4py was built against one library")
+    assert ("cray-mpich-abi" in said, "pip install mpich" in said) == (on_a_cray, not on_a_cray)
