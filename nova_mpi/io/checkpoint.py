@@ -11,7 +11,7 @@ import os
 import shutil
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple, Self
 
 import numpy as np
 from numpy.lib import format as npy
@@ -39,6 +39,28 @@ class Checkpoint(NamedTuple):
     mesh: np.ndarray | Batches  # this rank's share; an array when it has been read
 
 
+class _Parts(NamedTuple):
+    """The manifest's list of parts, compact enough to send to every rank."""
+
+    places: np.ndarray  # (parts, arrays, 2) int64: each array's offset in bytes, and its rows
+    digests: np.ndarray  # (parts, 32) uint8
+
+    def to_json(self) -> list[dict[str, Any]]:
+        return [
+            {
+                "arrays": [{"offset": offset, "rows": rows} for offset, rows in places.tolist()],
+                "sha256": digest.tobytes().hex(),
+            }
+            for places, digest in zip(*self, strict=True)
+        ]
+
+    @classmethod
+    def from_json(cls, parts: list[dict[str, Any]]) -> Self:
+        places = [[(place["offset"], place["rows"]) for place in part["arrays"]] for part in parts]
+        digests = [list(bytes.fromhex(part["sha256"])) for part in parts]
+        return cls(np.array(places, np.int64), np.array(digests, np.uint8))
+
+
 class DamagedError(NovaError):
     """A checkpoint is not as it was written."""
 
@@ -57,12 +79,8 @@ def write_checkpoint(comm: Comm, directory: Path, checkpoint: Checkpoint) -> Pat
         comm.on_root(lambda: partial.mkdir(parents=True))
         with comm.agree():
             part = _write_part(_part(partial, comm.rank), [*checkpoint.particles, checkpoint.mesh])
-        content = checkpoint._asdict() | {
-            "box": asdict(checkpoint.box),
-            "parts": comm.allgather(part),
-        }
-        del content["particles"], content["mesh"]
-        comm.on_root(lambda: _seal(path, content))
+        parts = _Parts(*comm.route(np.zeros(1, np.int64), *part))
+        comm.on_root(lambda: _seal(path, checkpoint, parts))
     except NovaError as error:
         comm.on_root(lambda: shutil.rmtree(partial, ignore_errors=True))
         raise NovaError(
@@ -99,15 +117,12 @@ def read_newest_checkpoint(comm: Comm, directory: Path) -> Checkpoint | None:
 def read_checkpoint(comm: Comm, path: Path) -> Checkpoint:
     """Verifies a checkpoint, and gives each rank an equal share of its rows. Collective."""
     content = comm.on_root(lambda: _read_manifest(path / "manifest.json"))
-    parts = content.pop("parts")
+    places, digests = content.pop("parts")
     with comm.agree():
-        for index in range(comm.rank, len(parts), comm.size):
-            _verify(_part(path, index), parts[index]["sha256"])
+        for index in range(comm.rank, len(digests), comm.size):
+            _verify(_part(path, index), digests[index].tobytes())
     with comm.agree():
-        *columns, mesh = (
-            _read_share(comm, path, [part["arrays"][i] for part in parts])
-            for i in range(len(parts[0]["arrays"]))
-        )
+        *columns, mesh = (_read_share(comm, path, array) for array in places.swapaxes(0, 1))
     columns += Particles.create(*columns[:3])[len(columns) :]  # format 1 has fewer
     box = content.pop("box")
     box["cosmology"] = Cosmology(**box["cosmology"])
@@ -130,27 +145,29 @@ class _HashingWriter:
         return self.file.write(data)
 
 
-def _write_part(path: Path, arrays: list[np.ndarray | Batches]) -> dict[str, Any]:
+def _write_part(path: Path, arrays: list[np.ndarray | Batches]) -> _Parts:
     places = []
     with path.open("wb") as file:
         writer = _HashingWriter(file)
         for array in arrays:
             shape = (array.size,) if isinstance(array, Batches) else array.shape
-            places.append({"offset": file.tell(), "rows": shape[0]})
+            places.append((file.tell(), shape[0]))
             header = {"descr": npy.dtype_to_descr(array.dtype), "fortran_order": False}
             npy.write_array_header_2_0(writer, header | {"shape": shape})
             for batch in array.batches if isinstance(array, Batches) else (array,):
                 writer.write(np.ascontiguousarray(batch).reshape(-1).view(np.uint8).data)
         file.flush()
         os.fsync(file.fileno())
-    return {"arrays": places, "sha256": writer.digest.hexdigest()}
+    return _Parts(np.array([places], np.int64), np.array([list(writer.digest.digest())], np.uint8))
 
 
 def _digest(content: dict[str, Any]) -> str:
     return hashlib.sha256(json.dumps(content).encode()).hexdigest()
 
 
-def _seal(path: Path, content: dict[str, Any]) -> None:
+def _seal(path: Path, checkpoint: Checkpoint, parts: _Parts) -> None:
+    content = checkpoint._asdict() | {"box": asdict(checkpoint.box), "parts": parts.to_json()}
+    del content["particles"], content["mesh"]
     manifest = {
         "format": "checkpoint",
         "format_version": FORMAT_VERSION,
@@ -190,22 +207,22 @@ def _read_manifest(path: Path) -> dict[str, Any]:
         clock = content["scalars"]["clock"]
         names = ("solved_at", "speed", "peak_density")
         content["scalars"]["gravity"] = {name: clock.pop(name) for name in names}
-    return content
+    return content | {"parts": _Parts.from_json(content["parts"])}
 
 
-def _verify(path: Path, expected: str) -> None:
+def _verify(path: Path, expected: bytes) -> None:
     try:
         with path.open("rb") as file:
-            found = hashlib.file_digest(file, "sha256").hexdigest()
+            found = hashlib.file_digest(file, "sha256").digest()
     except OSError as error:
         raise DamagedError(f"{path}: {error.strerror}") from None
     if found != expected:
         raise DamagedError(f"{path}: the checksum does not match")
 
 
-def _read_share(comm: Comm, path: Path, places: list[dict[str, int]]) -> np.ndarray:
+def _read_share(comm: Comm, path: Path, places: np.ndarray) -> np.ndarray:
     """This rank's rows of one array, which the parts hold one stretch after another."""
-    edges = np.cumsum([0, *(place["rows"] for place in places)])
+    offsets, edges = places[:, 0], np.r_[0, places[:, 1].cumsum()]
     start, stop = (int(edges[-1]) * rank // comm.size for rank in (comm.rank, comm.rank + 1))
     taken = np.clip(edges, start, stop)
     pieces = []
@@ -213,7 +230,7 @@ def _read_share(comm: Comm, path: Path, places: list[dict[str, int]]) -> np.ndar
     for index in np.diff(taken).nonzero()[0].tolist() or [0]:
         count = int(taken[index + 1] - taken[index])
         with _part(path, index).open("rb") as file:
-            file.seek(places[index]["offset"])
+            file.seek(offsets[index])
             npy.read_magic(file)
             shape, _, dtype = npy.read_array_header_2_0(file)
             rows = np.empty((count, *shape[1:]), dtype)
