@@ -4,7 +4,7 @@ Particles are stored in order of ID and split into pieces by count, so the files
 any number of ranks. Each piece has one writer, which receives it in bounded chunks.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from math import sqrt
 from pathlib import Path
 from typing import NamedTuple
@@ -15,15 +15,15 @@ import numpy as np
 from nova_mpi import __version__
 from nova_mpi.core import units
 from nova_mpi.core.particles import Box, Particles, from_fixed_point
-from nova_mpi.io.atomic import publish, temporary_name, writing
+from nova_mpi.io.hdf5 import open_hdf5
 from nova_mpi.io.names import piece_paths
+from nova_mpi.io.pieces import write_pieces
 from nova_mpi.io.source import NO_LAMBDA
 from nova_mpi.parallel.comm import Comm
-from nova_mpi.parallel.quantiles import quantile_keys
+from nova_mpi.parallel.ordering import Chunk, stream_in_order
 
 FORMAT_VERSION = 1
 PARTICLES_PER_FILE = 1 << 25
-CHUNK = 1 << 17  # particles that a writer holds at a time
 
 
 class Field(NamedTuple):
@@ -83,57 +83,27 @@ def write_snapshot(
     of the IDs.
     """
     keys = particles.ids if order_by is None else order_by
-    order = np.argsort(keys)
     total = box.particle_count
     paths = piece_paths(path, max(1, -(-total // particles_per_file)))
-    piece_edges = [total * i // len(paths) for i in range(len(paths) + 1)]
+    edges = [total * i // len(paths) for i in range(len(paths) + 1)]
     fields = _FIELDS if particles.equal_masses else (*_FIELDS, _MASSES)
 
-    def count_below(trial: np.ndarray) -> np.ndarray:
-        return np.searchsorted(keys, trial, sorter=order)
+    def columns_of(rows: np.ndarray) -> list[np.ndarray]:
+        chosen = particles.select(rows)
+        return [field.values(chosen, box).astype(field.dtype, copy=False) for field in fields]
 
-    # Up to one piece for each rank is written at a time, by writers spread evenly over the job.
-    for first in range(0, len(paths), comm.size):
-        pieces = np.arange(first, min(first + comm.size, len(paths)))
-        writers = np.arange(len(pieces)) * comm.size // len(pieces)
-        mine = next(iter(pieces[writers == comm.rank]), None)
-        starts, stops = (np.take(piece_edges, pieces + side) for side in (0, 1))
-        rounds = -(-int((stops - starts).max()) // CHUNK)
-        edges = np.minimum(starts + CHUNK * np.arange(rounds + 1)[:, None], stops)
-        local = count_below(quantile_keys(comm, count_below, edges.ravel())).reshape(edges.shape)
-        local[edges == total] = len(keys)
-        with comm.agree():
-            if mine is not None:
-                with writing(paths[mine]), h5py.File(temporary_name(paths[mine]), "w") as file:
-                    count = piece_edges[mine + 1] - piece_edges[mine]
-                    _write_header(file, box, count, len(paths), particles.equal_masses, parameters)
-                    _create_datasets(file, fields, count)
-        for turn in range(rounds):
-            rows = np.concatenate([order[a:b] for a, b in local[turn : turn + 2].T])
-            destination = np.repeat(writers, local[turn + 1] - local[turn])
-            chunk_keys, *columns = comm.route(destination, keys[rows], *particles.select(rows))
-            with comm.agree():
-                if mine is not None:
-                    chunk = Particles(*columns).select(np.argsort(chunk_keys))
-                    _write_chunk(paths[mine], fields, chunk, box, turn * CHUNK)
-    # Piece 0 is the one that readers open, so it appears last.
-    with comm.agree():
-        for piece in paths[1:][comm.rank :: comm.size]:
-            with writing(piece):
-                publish(piece)
-    with comm.agree(), writing(paths[0]):
-        if comm.is_root:
-            publish(paths[0])
+    def write(temporary: Path, piece: int, chunks: Iterator[Chunk]) -> None:
+        with open_hdf5(temporary, "w") as file:
+            count = edges[piece + 1] - edges[piece]
+            _write_header(file, box, count, len(paths), particles.equal_masses, parameters)
+            _create_datasets(file, fields, count)
+            datasets = [file["PartType1"][field.name] for field in fields]
+            for _, start, columns in chunks:
+                for dataset, column in zip(datasets, columns, strict=True):
+                    dataset[start : start + len(column)] = column
+
+    write_pieces(comm, paths, stream_in_order(comm, keys, columns_of, edges), write)
     return paths[0]
-
-
-def _write_chunk(
-    path: Path, fields: tuple[Field, ...], chunk: Particles, box: Box, start: int
-) -> None:
-    with writing(path), h5py.File(temporary_name(path), "r+") as file:
-        for field in fields:
-            values: np.ndarray = field.values(chunk, box).astype(field.dtype, copy=False)
-            file["PartType1"][field.name][start : start + chunk.size] = values
 
 
 def _create_datasets(file: h5py.File, fields: tuple[Field, ...], count: int) -> None:
