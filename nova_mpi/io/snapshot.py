@@ -66,6 +66,9 @@ _MASSES = Field(
     _MASS_IN_G,
     h_exponent=-1.0,
 )
+_MARKS = Field(
+    "RefinementMark", np.uint8, lambda p, box: p.marks[:, 0], "1 if it began in a protohalo"
+)
 
 
 def write_snapshot(
@@ -86,7 +89,9 @@ def write_snapshot(
     total = box.particle_count
     paths = piece_paths(path, max(1, -(-total // particles_per_file)))
     edges = [total * i // len(paths) for i in range(len(paths) + 1)]
-    fields = _FIELDS if particles.equal_masses else (*_FIELDS, _MASSES)
+    fields: tuple[Field, ...] = _FIELDS if particles.equal_masses else (*_FIELDS, _MASSES)
+    if particles.marks.shape[1]:
+        fields = (*fields, _MARKS)
 
     def columns_of(rows: np.ndarray) -> list[np.ndarray]:
         chosen = particles.select(rows)
