@@ -52,6 +52,10 @@ class FileStart(Start):
     def is_lagrangian(self) -> bool:
         return self.a <= LAST_START
 
+    @property
+    def has_marks(self) -> bool:
+        return self.source.has_marks
+
     def particles(self) -> Particles:
         particles = read_source(self.comm, self.source, self._conventions)
         particles.level[:] = 0

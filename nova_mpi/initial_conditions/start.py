@@ -59,6 +59,11 @@ class Start(ABC):
         return True
 
     @property
+    def has_marks(self) -> bool:
+        """Whether the particles come with the marks of an earlier run's refinement rule."""
+        return False
+
+    @property
     def finest_spacing(self) -> float:
         """The mean spacing of the lightest particles, in Mpc/h."""
         return self.box.mean_spacing

@@ -168,6 +168,9 @@ def _segments(path: Path, file: h5py.File) -> Iterator[Segment]:
             name = "Coordinates" if position is None else "Velocities"
             raise InputError(f"{path}: PartType{kind}/{name} is missing, for {count} particles")
         mass = table.get(kind) or column(kind, count, "Masses", "Mass", "DynamicalMasses")
-        level = column(kind, count, "RefinementLevel") if "NovaMPI" in file else None
+        level, marks = (
+            column(kind, count, name) if "NovaMPI" in file else None
+            for name in ("RefinementLevel", "RefinementMark")
+        )
         ids = column(kind, count, "ParticleIDs")
-        yield Segment(path, kind, count, position, velocity, ids, mass, level)
+        yield Segment(path, kind, count, position, velocity, ids, mass, level, marks)

@@ -61,7 +61,7 @@ def read_source(ranks: Comm | _Alone, source: Source, conventions: Conventions) 
     n = len(mass)
     particles = Particles.create(
         np.empty((n, 3), np.uint32), np.empty((n, 3), np.float32), np.empty(n, np.uint64)
-    )._replace(mass=mass)
+    )._replace(mass=mass, marks=np.empty((n, int(source.has_marks)), np.uint8))
     _read_chunks(ranks, source, conventions, particles.select)
     _refuse_duplicates(ranks, source, particles.ids)
     return particles
@@ -148,6 +148,8 @@ def _read_chunks(
                 into.ids[:] = first_id + np.arange(rows.start, rows.stop)
             if segment.level:
                 into.level[:] = segment.level.read(start, stop)
+            if segment.marks:
+                into.marks[:] = segment.marks.read(start, stop)[:, None]
     if not 0.01 < (reach := max(ranks.allgather(reach))) < 100:
         log.warning(
             f"{source.path}: the largest coordinate is {reach:.3g} times the box. "

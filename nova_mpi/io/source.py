@@ -33,6 +33,7 @@ class Segment:
     ids: Column | None
     mass: Column | float | None
     level: Column | None = None
+    marks: Column | None = None
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,10 @@ class Source:
     @property
     def count(self) -> int:
         return sum(segment.count for segment in self.segments)
+
+    @property
+    def has_marks(self) -> bool:
+        return all(segment.marks for segment in self.segments)
 
 
 def stated(value: Any) -> float | None:

@@ -19,7 +19,7 @@ class Mesh(Section):
 
     base_level: int | None = Field(default=None, ge=2, le=14)
     """The level that covers the whole box. By default a cell is one mean particle spacing wide,
-    or two for `nova` and `collapse`: a finer mesh makes spurious halos by itself."""
+    or two for `protohalo`, `nova` and `collapse`: a finer mesh makes spurious halos by itself."""
     max_level: int = Field(default=20, ge=2, le=DEEPEST_LEVEL)
     """No cell is finer than this."""
     fft: Literal["auto", "pfft", "builtin"] = "auto"
@@ -38,9 +38,9 @@ class Mesh(Section):
 class Refinement(Section):
     """Which cells split."""
 
-    rule: Literal["none", "standard", "nova", "collapse"] = "nova"
-    """`standard` tests the particle count alone; `nova` also tests the inertia tensor, and
-    `collapse` the velocities."""
+    rule: Literal["none", "standard", "nova", "collapse", "protohalo"] = "nova"
+    """`standard` tests the particle count alone; `nova` also tests the inertia tensor, `collapse`
+    the velocities, and `protohalo` the initial conditions. `protohalo` is recommended."""
     user_rule: str | None = None
     """A run from Python records here the name of the `rule` that it was given. That rule chose the
     cells, and `rule` above only the defaults."""
@@ -66,6 +66,12 @@ class Refinement(Section):
     contraction: float = Field(default=1, gt=0)
     """`collapse`: an axis is collapsing if the peculiar flow along it converges at this many times
     the Hubble rate. 1 is turnaround."""
+    min_strain: float = Field(default=0.1, ge=-100, le=100)
+    """`protohalo` marks the particles whose least initial contraction, λ₃, is above this when
+    grown linearly to a = 1."""
+    marks_from: RelativePath | None = None
+    """`protohalo`: the initial conditions of the same particles, if the run starts from another
+    code's late snapshot."""
 
 
 class Gravity(Section):

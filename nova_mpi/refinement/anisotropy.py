@@ -12,7 +12,7 @@ _LOST_IN_ROUNDING = 4 * RESOLUTION
 
 
 @inline
-def _eigenvalues(
+def eigenvalues(
     xx: float, xy: float, xz: float, yy: float, yz: float, zz: float
 ) -> tuple[float, float, float]:
     """Of a symmetric matrix, largest first, from the trigonometric solution of the cubic."""
@@ -37,7 +37,7 @@ def inertia_ratio(covariance: np.ndarray) -> np.ndarray:
     q = np.empty(len(covariance))
     for i in range(len(q)):
         c = covariance[i]
-        large, middle, small = _eigenvalues(c[0, 0], c[0, 1], c[0, 2], c[1, 1], c[1, 2], c[2, 2])
+        large, middle, small = eigenvalues(c[0, 0], c[0, 1], c[0, 2], c[1, 1], c[1, 2], c[2, 2])
         resolved = middle + small > _LOST_IN_ROUNDING
         q[i] = (large + middle) / (middle + small) if resolved else np.inf
     return q

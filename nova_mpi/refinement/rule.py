@@ -31,7 +31,7 @@ class Rule(ABC):
     coarsening: ClassVar[int] = 0  # levels by which its base mesh is coarser than the particles
     refines: ClassVar[bool] = True
     marks: ClassVar[int] = 0  # the columns of `Particles.marks` that it needs
-    needs_marked: ClassVar[bool] = False  # it is asked only about cells with marked particles
+    needs_marked = False  # it is asked only about cells with marked particles
 
     def __init_subclass__(cls, name: str | None = None) -> None:
         if name:
@@ -49,8 +49,11 @@ class Rule(ABC):
     def describe(self) -> str:
         return f"{self.name}, N_c = {self.settings.min_particles:g}"
 
+    def adapt(self, spacing: float) -> None:  # noqa: B027
+        """Tells it, before any other call, the spacing of the lightest particles, in boxes."""
+
     def mark(self, comm: Comm, particles: Particles, box: Box) -> np.ndarray:
-        """`Particles.marks` at the start of a run. Collective."""
+        """`Particles.marks`, from particles that have barely moved. Collective."""
         return np.zeros((particles.size, self.marks), np.uint8)
 
     def min_particles(self, level: int) -> float:

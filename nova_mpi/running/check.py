@@ -18,7 +18,8 @@ from nova_mpi.io import names
 from nova_mpi.parallel.backends import choose_fft
 from nova_mpi.parallel.comm import Comm
 from nova_mpi.parameters import Parameters
-from nova_mpi.refinement.rule import complete_refinement, make_rule
+from nova_mpi.refinement.rule import Rule, complete_refinement, make_rule
+from nova_mpi.running.marks import find_marks
 
 
 def check_run(comm: Comm, parameters: Parameters, nodes: int | None = None) -> None:
@@ -29,7 +30,10 @@ def check_run(comm: Comm, parameters: Parameters, nodes: int | None = None) -> N
     parameters = complete_refinement(parameters, box)
     memory = memory_needed(parameters, box.particle_count, max(comm.size, nodes or 1), RUN)
     start.announce()
-    for line in _resolution(parameters, box):
+    rule = make_rule(parameters)
+    rule.adapt(start.finest_spacing / box.size)
+    find_marks(start, rule)
+    for line in _resolution(parameters, box, rule):
         log.info(line)
     log.info(
         f"memory: about {in_bytes(memory)} over all ranks, and more where the mesh refines; "
@@ -40,8 +44,8 @@ def check_run(comm: Comm, parameters: Parameters, nodes: int | None = None) -> N
     log.info("the parameters and their inputs are valid")
 
 
-def _resolution(parameters: Parameters, box: Box) -> list[str]:
-    mesh, rule = parameters.mesh, make_rule(parameters)
+def _resolution(parameters: Parameters, box: Box, rule: Rule) -> list[str]:
+    mesh = parameters.mesh
     assert mesh.base_level is not None
     cell, finest = (1e3 * box.size / 2**level for level in (mesh.base_level, mesh.max_level))
     lines = [

@@ -28,6 +28,7 @@ from nova_mpi.parameters import Parameters
 from nova_mpi.parameters.output_times import check_expansion, fit_outputs
 from nova_mpi.refinement.rule import RefinementRule, Rule, complete_refinement, make_rule, name_of
 from nova_mpi.running.engine import resume_engine, start_engine
+from nova_mpi.running.marks import with_marks
 from nova_mpi.running.parameter_file import load_parameters
 from nova_mpi.running.progress import clock_time, progress
 from nova_mpi.running.recorder import Recorder
@@ -137,7 +138,7 @@ def _begin(
     parameters = complete_refinement(fit_outputs(parameters, box.cosmology, box.a), box)
     chosen = make_rule(parameters, rule)
     _announce(comm, parameters, box, chosen)
-    store = ParticleStore(comm, particles)
+    store = ParticleStore(comm, with_marks(start, chosen, particles))
     del particles  # or they would outlive the store's move to larger arrays
     return parameters, start_engine(parameters, box, store, chosen)
 
