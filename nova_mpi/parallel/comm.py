@@ -1,4 +1,4 @@
-"""Collective operations on numpy arrays.
+"""Collective operations, and messages between neighbours.
 
 Every wait gives up the core between polls, so a job with more ranks than cores stays fast.
 """
@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from nova_mpi.core.errors import NovaError
+from nova_mpi.core.timing import waited_since
 
 try:
     from mpi4py import MPI
@@ -28,7 +29,10 @@ T = TypeVar("T")
 MAX_MESSAGE_BYTES = 1 << 30  # MPI counts are 32-bit
 POLLS_BEFORE_YIELD = 20
 # Polls before a rank sleeps. Yielding is not enough: Linux may not pass the core to another rank.
-_PATIENCE, _PATIENCE_IF_CROWDED = 5000, 30
+# A sleep lasts 50 µs at least, so a rank with a core of its own first waits some 10 ms.
+_PATIENCE, _PATIENCE_IF_CROWDED = 20_000, 30
+_SHORT = 248  # bytes of a broadcast that travel with its length
+LETTERS = 2  # the first tag for `send`; 0 is that of `transfer`, and 1 that of ghosts
 
 
 def _as_bytes(array: np.ndarray) -> np.ndarray:
@@ -36,15 +40,24 @@ def _as_bytes(array: np.ndarray) -> np.ndarray:
 
 
 class Comm:
-    """A group of ranks. Every method is collective."""
+    """A group of ranks. Every method is collective, but for `send`, `receive` and `flush`."""
 
-    def __init__(self, mpi: MPI.Intracomm, patience: int = _PATIENCE) -> None:
-        self.mpi, self.patience = mpi, patience
+    def __init__(
+        self, mpi: MPI.Intracomm, patience: int = _PATIENCE, ranks_on_node: int = 1
+    ) -> None:
+        self.mpi, self.patience, self.ranks_on_node = mpi, patience, ranks_on_node
         self.rank = mpi.rank
         self.size = mpi.size
         self.is_root = self.rank == 0
         self.traffic = np.zeros(2, np.int64)  # point-to-point messages and bytes sent
         self.collectives = 0
+        self._sending: list[MPI.Request] = []
+
+    def roll_call(self) -> None:
+        """Every rank calls this once it has its buffers, just before a collective's messages.
+
+        A subclass can learn here that a rank has failed, and will not take part.
+        """
 
     def sum(self, value: Any) -> Any:
         """Of a number or an array. Only integer sums are the same on any number of ranks."""
@@ -60,27 +73,46 @@ class Comm:
         return bool(flag if self.size == 1 else self.max(int(flag)))
 
     def barrier(self) -> None:
-        self._finish(self.mpi.Ibarrier())
+        self._collective(self.mpi.Ibarrier)
 
     def offset(self, count: int) -> int:
         """The sum of `count` over the ranks before this one."""
-        return int(sum(self.allgather(count)[: self.rank]))
+        return int(self._counts(count)[: self.rank].sum())
 
     def allgather(self, item: T) -> list[T]:
         """Every rank's small Python object."""
         if self.size == 1:
             return [item]
         mine = np.frombuffer(pickle.dumps(item), np.uint8)
-        sizes = np.empty(self.size, np.int64)
-        size = np.array([len(mine)], np.int64)
-        self._finish(self.mpi.Iallgather(size, sizes))
+        sizes = self._counts(len(mine))
         joined = np.empty(sizes.sum(), np.uint8)
-        self._finish(self.mpi.Iallgatherv(mine, [joined, sizes]))
+        self._collective(self.mpi.Iallgatherv, mine, [joined, sizes])
         return [pickle.loads(part.tobytes()) for part in np.split(joined, sizes.cumsum()[:-1])]
+
+    def gather(self, item: T) -> list[T]:
+        """Every rank's Python object on rank 0, and an empty list on the others."""
+        if self.size == 1:
+            return [item]
+        data = np.frombuffer(b"" if self.is_root else pickle.dumps(item), np.uint8)
+        self.roll_call()
+        if self.is_root:
+            parts = [self.receive(rank, np.uint8) for rank in range(1, self.size)]
+            return [item, *(pickle.loads(part.data) for part in parts)]
+        self.send(0, data)
+        self.flush()
+        return []
 
     def broadcast(self, item: T) -> T:
         """Rank 0's Python object."""
-        return self.allgather(item if self.is_root else None)[0]  # type: ignore[return-value]
+        if self.size == 1:
+            return item
+        data = pickle.dumps(item) if self.is_root else b""
+        head = bytearray((len(data).to_bytes(8) + data[:_SHORT]).ljust(8 + _SHORT))
+        self._collective(self.mpi.Ibcast, head)
+        rest = bytearray(data[_SHORT:] or max(0, int.from_bytes(head[:8]) - _SHORT))
+        for start in range(0, len(rest), MAX_MESSAGE_BYTES):
+            self._collective(self.mpi.Ibcast, memoryview(rest)[start : start + MAX_MESSAGE_BYTES])
+        return pickle.loads(head[8:] + rest)
 
     @contextmanager
     def agree(self) -> Iterator[None]:
@@ -91,34 +123,66 @@ class Comm:
         failure = None
         try:
             yield
-        except NovaError as error:
-            failure = error
-        except OSError as error:
-            place = f"{error.filename}: " if error.filename else ""
-            failure = NovaError(f"{place}{error.strerror or error}")
+        except (NovaError, OSError) as error:
+            failure = _as_nova_error(error)
         if self.any(failure is not None):
             raise next(filter(None, self.allgather(failure)))
 
     def on_root(self, function: Callable[[], T]) -> T:
-        """Calls `function` on rank 0 alone. All ranks get its result, or its error."""
-        result = None
-        with self.agree():
-            if self.is_root:
-                result = function()
-        return self.broadcast(result)  # type: ignore[return-value]
+        """Calls `function` on rank 0 alone. All ranks get its result, or its error.
+
+        The others wait for rank 0, but it need not wait for them.
+        """
+        result = failure = None
+        try:
+            result = function() if self.is_root else None
+        except (NovaError, OSError) as error:
+            failure = _as_nova_error(error)
+        result, failure = self.broadcast((result, failure))
+        if failure:
+            raise failure
+        return result  # type: ignore[return-value]
+
+    def send(self, rank: int, rows: np.ndarray, tag: int = LETTERS) -> None:
+        """Starts to send a contiguous array whose length `receive` need not know.
+
+        It must stay as it is until the next `flush`.
+        """
+        data = _as_bytes(rows)
+        for start in range(0, len(data) + 1, MAX_MESSAGE_BYTES):  # a short piece ends it
+            self._sending.append(self.mpi.Isend(data[start : start + MAX_MESSAGE_BYTES], rank, tag))
+        self.traffic[0] += 1
+        self.traffic[1] += len(data)
+
+    def receive(self, rank: int, dtype: Any, tag: int = LETTERS) -> np.ndarray:
+        """The next array that `rank` has sent, flat."""
+        status = MPI.Status()
+        pieces: list[np.ndarray] = []
+        while not pieces or len(pieces[-1]) == MAX_MESSAGE_BYTES:
+            self._poll(self.mpi.Iprobe, rank, tag, status)
+            pieces.append(np.empty(status.Get_count(), np.uint8))
+            self._poll(self.mpi.Irecv(pieces[-1], rank, tag).Test)
+        return (np.concatenate(pieces) if len(pieces) > 1 else pieces[0]).view(dtype)
+
+    def flush(self) -> None:
+        """Waits until all that was given to `send` has left."""
+        if self._sending:
+            self._poll(MPI.Request.Testall, self._sending)
+            self._sending.clear()
 
     def swap_counts(self, send_counts: np.ndarray) -> np.ndarray:
         """How many rows each rank sends here, given how many this one sends to each."""
         send_counts = np.ascontiguousarray(send_counts, np.int64)
         counts = send_counts.copy()
         if self.size > 1:
-            self._finish(self.mpi.Ialltoall(send_counts, counts))
+            self._collective(self.mpi.Ialltoall, send_counts, counts)
         return counts
 
     def transfer(
         self, sends: Sequence[tuple[int, np.ndarray]], receives: Sequence[tuple[int, np.ndarray]]
     ) -> None:
         """Sends and fills contiguous arrays, each paired with a rank. Empty ones cost nothing."""
+        self.roll_call()
         requests = []
         for post, messages in ((self.mpi.Irecv, receives), (self.mpi.Isend, sends)):
             for rank, array in messages:
@@ -128,7 +192,7 @@ class Comm:
         for rank, array in sends:
             if rank != self.rank and array.size:
                 self.traffic += (1, array.nbytes)
-        self._wait(requests)
+        self._poll(MPI.Request.Testall, requests)
 
     def exchange(
         self, rows: np.ndarray, send_counts: np.ndarray, counts: np.ndarray | None = None
@@ -142,8 +206,7 @@ class Comm:
         if counts is None:
             counts = self.swap_counts(send_counts)
         received = np.empty((counts.sum(), *rows.shape[1:]), rows.dtype)
-        if rows.size or received.size:
-            self.transfer(_split(np.ascontiguousarray(rows), send_counts), _split(received, counts))
+        self.transfer(_split(np.ascontiguousarray(rows), send_counts), _split(received, counts))
         return received
 
     def route(self, destination: np.ndarray, *columns: np.ndarray) -> list[np.ndarray]:
@@ -158,21 +221,36 @@ class Comm:
     def _reduce(self, value: Any, operation: MPI.Op) -> Any:
         result = np.array(value, order="C")
         if self.size > 1:
-            self._finish(self.mpi.Iallreduce(MPI.IN_PLACE, result, operation))
+            self._collective(self.mpi.Iallreduce, MPI.IN_PLACE, result, operation)
         return result if result.ndim else result.item()
 
-    def _finish(self, request: MPI.Request) -> None:
-        self.collectives += 1
-        self._wait([request])
+    def _counts(self, count: int) -> np.ndarray:
+        counts = np.full(self.size, count, np.int64)
+        if self.size > 1:
+            self._collective(self.mpi.Iallgather, counts[:1].copy(), counts)
+        return counts
 
-    def _wait(self, requests: list[MPI.Request]) -> None:
-        polls = 0
-        while not MPI.Request.Testall(requests):
+    def _collective(self, start: Callable[..., MPI.Request], *arguments: Any) -> None:
+        self.roll_call()
+        self.collectives += 1
+        self._poll(start(*arguments).Test)
+
+    def _poll(self, done: Callable[..., bool], *arguments: Any) -> None:
+        polls, start = 0, time.perf_counter()
+        while not done(*arguments):
             polls += 1
             if polls > self.patience:
                 time.sleep(1e-6)
             elif polls > POLLS_BEFORE_YIELD:
                 os.sched_yield()
+        waited_since(start)
+
+
+def _as_nova_error(error: NovaError | OSError) -> NovaError:
+    if isinstance(error, NovaError):
+        return error
+    place = f"{error.filename}: " if error.filename else ""
+    return NovaError(f"{place}{error.strerror or error}")
 
 
 def _split(rows: np.ndarray, counts: np.ndarray) -> list[tuple[int, np.ndarray]]:
@@ -183,18 +261,14 @@ def _split(rows: np.ndarray, counts: np.ndarray) -> list[tuple[int, np.ndarray]]
 @functools.cache
 def world() -> Comm:
     """All the ranks of the job, on a communicator that the caller's own messages cannot cross."""
-    return Comm(MPI.COMM_WORLD.Dup(), _PATIENCE_IF_CROWDED if _is_crowded() else _PATIENCE)
-
-
-def _is_crowded() -> bool:
-    """Whether this node has more ranks than they have cores."""
     node = MPI.COMM_WORLD.Split_type(MPI.COMM_TYPE_SHARED)
     mine = (
         os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
     )
     everyone = node.allgather(mine)
     node.Free()
-    return len(everyone) > len(set().union(*everyone))
+    crowded = len(everyone) > len(set().union(*everyone))
+    return Comm(MPI.COMM_WORLD.Dup(), _PATIENCE_IF_CROWDED if crowded else _PATIENCE, len(everyone))
 
 
 def serial() -> Comm:
