@@ -24,7 +24,8 @@ def init(name: Annotated[Example, typer.Argument(help="The kind of run.")]) -> N
     from nova_mpi.parallel.comm import world
 
     if world().is_root:
-        print((files("nova_mpi") / "parameters/examples" / f"{name}.toml").read_text(), end="")
+        example = files("nova_mpi") / "parameters/examples" / f"{name}.toml"
+        print(example.read_text(encoding="utf-8"), end="")
 
 
 @app.command()

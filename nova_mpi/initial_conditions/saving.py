@@ -3,6 +3,7 @@
 from nova_mpi.initial_conditions.start import Start
 from nova_mpi.io import names
 from nova_mpi.io.atomic import atomic
+from nova_mpi.io.overwriting import endangered
 from nova_mpi.io.spectrum_tables import SAVED_TITLE, format_spectrum
 
 
@@ -12,7 +13,7 @@ def save_spectrum(start: Start) -> None:
     path = parameters.output.directory / names.SPECTRUM
 
     def write() -> None:
-        if not spectrum or path in start.files:
+        if not spectrum or endangered([path], start.files):
             return
         if path.exists() and not path.read_bytes().startswith(SAVED_TITLE.encode()):
             raise parameters.error(

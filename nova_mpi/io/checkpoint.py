@@ -45,15 +45,6 @@ class _Parts(NamedTuple):
     places: np.ndarray  # (parts, arrays, 2) int64: each array's offset in bytes, and its rows
     digests: np.ndarray  # (parts, 32) uint8
 
-    def to_json(self) -> list[dict[str, Any]]:
-        return [
-            {
-                "arrays": [{"offset": offset, "rows": rows} for offset, rows in places.tolist()],
-                "sha256": digest.tobytes().hex(),
-            }
-            for places, digest in zip(*self, strict=True)
-        ]
-
     @classmethod
     def from_json(cls, parts: list[dict[str, Any]]) -> Self:
         places = [[(place["offset"], place["rows"]) for place in part["arrays"]] for part in parts]
@@ -79,7 +70,7 @@ def write_checkpoint(comm: Comm, directory: Path, checkpoint: Checkpoint) -> Pat
         comm.on_root(lambda: partial.mkdir(parents=True))
         with comm.agree():
             part = _write_part(_part(partial, comm.rank), [*checkpoint.particles, checkpoint.mesh])
-        parts = _Parts(*comm.route(np.zeros(1, np.int64), *part))
+        parts = comm.gather(part)
         comm.on_root(lambda: _seal(path, checkpoint, parts))
     except NovaError as error:
         comm.on_root(lambda: shutil.rmtree(partial, ignore_errors=True))
@@ -145,28 +136,28 @@ class _HashingWriter:
         return self.file.write(data)
 
 
-def _write_part(path: Path, arrays: list[np.ndarray | Batches]) -> _Parts:
+def _write_part(path: Path, arrays: list[np.ndarray | Batches]) -> dict[str, Any]:
     places = []
     with path.open("wb") as file:
         writer = _HashingWriter(file)
         for array in arrays:
             shape = (array.size,) if isinstance(array, Batches) else array.shape
-            places.append((file.tell(), shape[0]))
+            places.append({"offset": file.tell(), "rows": shape[0]})
             header = {"descr": npy.dtype_to_descr(array.dtype), "fortran_order": False}
             npy.write_array_header_2_0(writer, header | {"shape": shape})
             for batch in array.batches if isinstance(array, Batches) else (array,):
                 writer.write(np.ascontiguousarray(batch).reshape(-1).view(np.uint8).data)
         file.flush()
         os.fsync(file.fileno())
-    return _Parts(np.array([places], np.int64), np.array([list(writer.digest.digest())], np.uint8))
+    return {"arrays": places, "sha256": writer.digest.hexdigest()}
 
 
 def _digest(content: dict[str, Any]) -> str:
     return hashlib.sha256(json.dumps(content).encode()).hexdigest()
 
 
-def _seal(path: Path, checkpoint: Checkpoint, parts: _Parts) -> None:
-    content = checkpoint._asdict() | {"box": asdict(checkpoint.box), "parts": parts.to_json()}
+def _seal(path: Path, checkpoint: Checkpoint, parts: list[dict[str, Any]]) -> None:
+    content = checkpoint._asdict() | {"box": asdict(checkpoint.box), "parts": parts}
     del content["particles"], content["mesh"]
     manifest = {
         "format": "checkpoint",

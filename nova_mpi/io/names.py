@@ -11,6 +11,7 @@ SPECTRUM = "linear_power_z0.txt"
 CHECKPOINTS = "checkpoints"
 INITIAL_CONDITIONS = "initial_conditions.hdf5"
 LOCK = ".lock"
+JOB = ".job"
 STOP_FILES = ("STOP", "stop")
 
 _SNAPSHOT = re.compile(r"snapshot_(\d{3,})(\.\d+)?\.hdf5")
@@ -52,13 +53,18 @@ def list_products(directory: Path) -> list[Path]:
     Checkpoints come first, so that a half-cleared directory cannot be resumed from a state that
     is later than its snapshots.
     """
+    checkpoints = directory / CHECKPOINTS  # itself stays, since it may link to another disk
     found = [
-        directory / CHECKPOINTS,
+        *sorted(path for name in ("step_*", ".step_*") for path in checkpoints.glob(name)),
         *_matching(directory, _SNAPSHOT),
         *_matching(directory, _CATALOGUE),
-        *(directory / name for name in (SUMMARY, STEPS, STATUS, PARAMETERS)),
+        *(directory / name for name in (SUMMARY, STEPS, PARAMETERS, JOB, STATUS)),
     ]
     return [path for path in found if path.exists() or path.is_symlink()]
+
+
+def list_stop_files(directory: Path) -> list[Path]:
+    return [directory / name for name in STOP_FILES if (directory / name).is_file()]
 
 
 def _matching(directory: Path, pattern: re.Pattern[str]) -> list[Path]:

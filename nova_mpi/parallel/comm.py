@@ -15,14 +15,7 @@ import numpy as np
 
 from nova_mpi.core.errors import NovaError
 from nova_mpi.core.timing import waited_since
-
-try:
-    from mpi4py import MPI
-except (ImportError, RuntimeError) as error:
-    raise NovaError(
-        "no MPI library was found. Load your site's MPI module, or install one with "
-        "`pip install mpich`"
-    ) from error
+from nova_mpi.parallel.library import MPI
 
 T = TypeVar("T")
 
@@ -56,7 +49,7 @@ class Comm:
     def roll_call(self) -> None:
         """Every rank calls this once it has its buffers, just before a collective's messages.
 
-        A subclass can learn here that a rank has failed, and will not take part.
+        `attempt` learns here that a rank has failed, and will not take part.
         """
 
     def sum(self, value: Any) -> Any:

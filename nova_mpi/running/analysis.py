@@ -1,28 +1,68 @@
-"""The analysis that a run does by itself. Both functions are collective."""
+"""The analysis that a run does by itself. It can be done again later, so it never ends the run."""
 
+import resource
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
+import psutil
+
+from nova_mpi.core.log import log
 from nova_mpi.core.particles import Box, Particles
+from nova_mpi.initial_conditions.resources import node_memory
 from nova_mpi.io.names import SUMMARY, catalogue_path
+from nova_mpi.parallel.attempt import attempt
 from nova_mpi.parallel.comm import Comm
 from nova_mpi.parameters import Parameters
 
 
-def write_halos(comm: Comm, snapshot_path: Path) -> Path:
-    """Writes the catalogue of a snapshot that has just been written."""
-    from nova_mpi.statistics.products import save_halos
-    from nova_mpi.statistics.runs import Run
+def write_halos(comm: Comm, snapshot: Path) -> None:
+    """Writes the catalogue of a snapshot that has just been written. Collective."""
 
-    # Read back, not taken from memory: the file's velocities are rounded, and the catalogue
-    # should have the same bits as one that `nova-mpi halos` makes later.
-    save_halos(Run(snapshot_path, comm=comm), catalogue_path(snapshot_path))
-    return catalogue_path(snapshot_path)
+    def find() -> None:
+        from nova_mpi.statistics.products import save_halos
+        from nova_mpi.statistics.runs import Run
+
+        # Read back, not taken from memory: the file's velocities are rounded, and the catalogue
+        # should have the same bits as one that `nova-mpi halos` makes later.
+        save_halos(Run(snapshot, comm=comm), catalogue_path(snapshot))
+
+    _try(comm, find, catalogue_path(snapshot), f"halos {snapshot}")
 
 
-def write_summary(comm: Comm, parameters: Parameters, particles: Particles, box: Box) -> Path:
-    """Draws summary.png in the output directory."""
-    from nova_mpi.plots.summary import save_summary
-
+def write_summary(comm: Comm, parameters: Parameters, particles: Particles, box: Box) -> None:
+    """Draws summary.png in the output directory. Collective."""
     path = parameters.output.directory / SUMMARY
-    save_summary(comm, path, particles, box, parameters, path.parent)
-    return path
+
+    def draw() -> None:
+        from nova_mpi.plots.summary import save_summary
+
+        save_summary(comm, path, particles, box, parameters, path.parent)
+        log.info(f"wrote {path}")
+
+    _try(comm, draw, path, f"plot summary {path.parent}")
+
+
+def _try(comm: Comm, work: Callable[[], None], product: Path, command: str) -> None:
+    with _within_free_memory():
+        cause = attempt(comm, work)
+    if cause:
+        log.warning(
+            f"{product} was not written: {cause}. The run is not affected. "
+            f"Try again with `nova-mpi {command}`"
+        )
+
+
+@contextmanager
+def _within_free_memory() -> Iterator[None]:
+    """A rank that asks for more than its node has left gets an error, where Linux would kill it."""
+    limits = resource.getrlimit(resource.RLIMIT_DATA)
+    own = psutil.Process().memory_info()
+    if hasattr(own, "data"):  # on Linux
+        free = min(psutil.virtual_memory().available, node_memory() - own.rss)
+        given = [limit for limit in limits if limit != resource.RLIM_INFINITY]
+        resource.setrlimit(resource.RLIMIT_DATA, (min([own.data + free, *given]), limits[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_DATA, limits)

@@ -5,48 +5,42 @@ from pathlib import Path
 from nova_mpi.core.log import log
 from nova_mpi.initial_conditions.kinds import open_start
 from nova_mpi.initial_conditions.saving import save_spectrum
-from nova_mpi.io.names import INITIAL_CONDITIONS, existing_pieces, piece_paths
-from nova_mpi.io.run_directory import RunDirectory
+from nova_mpi.io.lock import locked
+from nova_mpi.io.names import INITIAL_CONDITIONS, PARAMETERS, existing_pieces, piece_paths
+from nova_mpi.io.run_directory import delete
 from nova_mpi.io.snapshot import write_snapshot
 from nova_mpi.parallel.comm import Comm
 from nova_mpi.parameters import Parameters
+from nova_mpi.running.replacing import refuse_to_lose_inputs
 
 
 def write_initial_conditions(comm: Comm, parameters: Parameters) -> Path:
     """Returns the path of the first piece. Collective."""
     output = parameters.output
-    directory, path = RunDirectory(comm, output.directory), output.directory / INITIAL_CONDITIONS
-    with directory.locked():
+    path = output.directory / INITIAL_CONDITIONS
+    with locked(comm, output.directory):
         earlier = comm.on_root(lambda: _earlier_pieces(parameters, path))
         start = open_start(comm, parameters)
         start.announce()
         # The spectrum that lies beside a run is that run's.
-        if not comm.on_root(directory.parameter_file.exists):
+        if not comm.on_root((output.directory / PARAMETERS).exists):
             save_spectrum(start)
         particles, box = start.particles(), start.box
         first = write_snapshot(
             comm, path, particles, box, parameters.to_toml(), output.particles_per_file
         )
         written = piece_paths(path, -(-box.particle_count // output.particles_per_file))
-        comm.on_root(lambda: _delete(earlier - set(written)))
+        comm.on_root(lambda: delete(set(earlier) - set(written)))
     log.info(f"wrote {first}")
     return first
 
 
-def _earlier_pieces(parameters: Parameters, path: Path) -> set[Path]:
-    earlier = set(existing_pieces(path))
-    if earlier and parameters.initial_conditions.path in {path, path.with_suffix(""), *earlier}:
-        raise parameters.error(
-            "output.directory", f"{min(earlier)} is the input, and would be overwritten"
-        )
+def _earlier_pieces(parameters: Parameters, path: Path) -> list[Path]:
+    earlier = existing_pieces(path)
+    refuse_to_lose_inputs(parameters, earlier)
     if earlier and not parameters.output.overwrite:
         raise parameters.error(
             "output.directory",
             f"{min(earlier)} exists. Choose another directory, or set output.overwrite = true",
         )
     return earlier
-
-
-def _delete(paths: set[Path]) -> None:
-    for path in paths:
-        path.unlink()

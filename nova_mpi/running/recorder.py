@@ -1,6 +1,7 @@
 """What a run writes as it goes: snapshots, catalogues, steps.csv, checkpoints and a summary."""
 
 from bisect import bisect_right
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,10 +10,16 @@ from nova_mpi.core.log import log
 from nova_mpi.core.timing import PHASES
 from nova_mpi.integrator.leapfrog import Leapfrog, StepReport
 from nova_mpi.io.checkpoint import Checkpoint, write_checkpoint
-from nova_mpi.io.run_directory import RunDirectory
+from nova_mpi.io.names import existing_pieces, snapshot_path
+from nova_mpi.io.run_directory import RunDirectory, delete
 from nova_mpi.io.snapshot import write_snapshot
+from nova_mpi.io.steps_table import append_step
 from nova_mpi.parameters import Parameters
-from nova_mpi.running.stopping import Watch
+from nova_mpi.running.analysis import write_halos, write_summary
+from nova_mpi.running.stopping import Status, Watch, take_stop_file
+
+# In the order of the columns of steps.csv, where later ones have been added at the end.
+_TIMED = (*(phase for phase in PHASES if phase != "waiting"), "output", "waiting")
 
 
 class Recorder:
@@ -46,7 +53,7 @@ class Recorder:
 
     @property
     def snapshots(self) -> list[Path]:
-        return list(filter(None, map(self.directory.find_snapshot, range(self._done))))
+        return [path for index, path in self.directory.snapshots().items() if index < self._done]
 
     def write_due_outputs(self) -> None:
         comm, parameters, box = self._comm, self._parameters, self._leapfrog.box
@@ -54,11 +61,13 @@ class Recorder:
             return
         with self.watch.writing():
             # A job that was killed may have come this far already.
-            path = self.directory.find_snapshot(self._done)
+            path = self.directory.snapshots().get(self._done)
             if path is None:
+                path = snapshot_path(self.directory.path, self._done)
+                comm.on_root(partial(_delete_pieces, path))
                 path = write_snapshot(
                     comm,
-                    self.directory.snapshot_path(self._done),
+                    path,
                     self._leapfrog.particles,
                     box,
                     parameters.to_toml(),
@@ -66,16 +75,37 @@ class Recorder:
                 )
                 log.info(f"wrote {path} at a = {box.a:g}")
             if parameters.output.halos:
-                from nova_mpi.running.analysis import write_halos
-
                 write_halos(comm, path)
         self._done += 1
 
-    def write_step(self, report: StepReport) -> None:
-        """Adds a row to steps.csv. The phases' times are means over the ranks."""
-        mine = [*(report.seconds[phase] for phase in PHASES), self.watch.take_writing_seconds()]
-        seconds = self._comm.sum(np.array(mine, float)) / self._comm.size
-        row = {
+    def end_step(self, report: StepReport) -> tuple[Status, bool]:
+        """Adds a row to steps.csv. Returns whether the job goes on, and whether to checkpoint.
+
+        It takes one sum and one broadcast: rank 0 looks at the files, and its clock decides.
+        """
+        watch, settings = self.watch, self._parameters.checkpoint
+        by_phase = {**report.seconds, "output": watch.take_writing_seconds()}
+        mine = [by_phase[phase] for phase in _TIMED]
+        *seconds, signalled = self._comm.sum(np.array([*mine, watch.signalled], float))
+
+        def decide() -> tuple[Status, bool]:
+            if self.next_output is None:
+                status = Status.FINISHED
+            elif take_stop_file(self.directory.path):
+                status = Status.STOPPED
+            elif signalled:
+                status = Status.SIGNALLED
+            else:
+                status = Status.OUT_OF_TIME if watch.out_of_time(settings) else Status.RUNNING
+            due = status is not Status.RUNNING or watch.checkpoint_due(settings)
+            append_step(self.directory.steps_file, self._row(report, seconds), durable=due)
+            return status, due
+
+        return self._comm.on_root(decide)
+
+    def _row(self, report: StepReport, seconds: list[float]) -> dict[str, object]:
+        """The phases' `seconds` are sums over the ranks, and the row has their means."""
+        row: dict[str, object] = {
             "step": report.step,
             "a": float(report.a),
             "wall_seconds": f"{self.wall_seconds:.3f}",
@@ -84,9 +114,9 @@ class Recorder:
             "energy_error": f"{report.energy_error:.6e}",
             "imbalance": f"{report.imbalance:.4f}",
         }
-        for phase, value in zip((*PHASES, "output"), seconds, strict=True):
-            row[f"seconds_{phase}"] = f"{value:.4f}"
-        self.directory.append_step(row)
+        for phase, value in zip(_TIMED, seconds, strict=True):
+            row[f"seconds_{phase}"] = f"{value / self._comm.size:.4f}"
+        return row
 
     def write_checkpoint(self) -> None:
         leapfrog = self._leapfrog
@@ -106,8 +136,10 @@ class Recorder:
 
     def write_summary(self) -> None:
         if self._parameters.output.summary:
-            from nova_mpi.running.analysis import write_summary
-
             leapfrog = self._leapfrog
-            path = write_summary(self._comm, self._parameters, leapfrog.particles, leapfrog.box)
-            log.info(f"wrote {path}")
+            write_summary(self._comm, self._parameters, leapfrog.particles, leapfrog.box)
+
+
+def _delete_pieces(snapshot: Path) -> None:
+    """Those that a killed job left without a piece 0. The next may cut the snapshot differently."""
+    delete(existing_pieces(snapshot))

@@ -3,8 +3,8 @@
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -19,6 +19,7 @@ from nova_mpi.initial_conditions.resources import RUN
 from nova_mpi.initial_conditions.saving import save_spectrum
 from nova_mpi.integrator.leapfrog import Leapfrog
 from nova_mpi.io.checkpoint import read_newest_checkpoint
+from nova_mpi.io.lock import locked
 from nova_mpi.io.run_directory import RunDirectory
 from nova_mpi.parallel.backends import choose_fft
 from nova_mpi.parallel.comm import Comm
@@ -28,21 +29,19 @@ from nova_mpi.parameters import Parameters
 from nova_mpi.parameters.output_times import check_expansion, fit_outputs
 from nova_mpi.refinement.rule import RefinementRule, Rule, complete_refinement, make_rule, name_of
 from nova_mpi.running.engine import resume_engine, start_engine
+from nova_mpi.running.loop import Result, evolve
 from nova_mpi.running.marks import with_marks
 from nova_mpi.running.parameter_file import load_parameters
-from nova_mpi.running.progress import clock_time, progress
 from nova_mpi.running.recorder import Recorder
-from nova_mpi.running.restart import keep_past_outputs, past_outputs, refuse_new_physics
-from nova_mpi.running.stopping import Status, Watch
-
-
-class Result(NamedTuple):
-    """Where a job ended. It is the same on all ranks."""
-
-    directory: Path
-    snapshots: list[Path]  # the first piece of each, earlier jobs' included
-    a: float
-    finished: bool  # if not, `resume` continues the run
+from nova_mpi.running.replacing import clear_run, refuse_to_replace_run
+from nova_mpi.running.requeue import note_job, was_interrupted
+from nova_mpi.running.restart import (
+    as_asked_again,
+    keep_past_outputs,
+    past_outputs,
+    refuse_new_physics,
+)
+from nova_mpi.running.stopping import Watch
 
 
 def run(
@@ -55,17 +54,27 @@ def run(
     `parameters` is a parameter file, or what `load_parameters` made of one. Each of `overrides`
     is `section.key=value`. `rule` takes the place of `refinement.rule`.
 
+    In a SLURM job that has been requeued, it continues the run that the job had begun.
+
     Bad input raises `InputError` on every rank. An exception on some ranks alone aborts the job.
     """
     with _job() as (comm, watch):
         parameters = _load(comm, parameters, overrides)
         directory = RunDirectory(comm, parameters.output.directory)
-        with directory.locked():
-            directory.refuse_to_overwrite(parameters)
+        with locked(comm, directory.path):
+            if comm.on_root(lambda: was_interrupted(directory.path)):
+                log.info(f"this job was requeued: it continues the run in {directory.path}")
+                _check_resumable(directory, rule)
+                saved = _load(comm, directory.parameter_file, ())
+                parameters = as_asked_again(saved, parameters)
+                note_job(directory)
+                return _continue(directory, saved, parameters, rule, watch)
+            comm.on_root(partial(refuse_to_replace_run, parameters))
             parameters, leapfrog = _begin(comm, parameters, rule)
-            directory.clear()
+            comm.on_root(lambda: clear_run(directory.path))
             directory.save_parameters(parameters)
-            return _evolve(parameters, leapfrog, Recorder(directory, parameters, leapfrog, watch))
+            note_job(directory)
+            return evolve(parameters, leapfrog, Recorder(directory, parameters, leapfrog, watch))
 
 
 def resume(
@@ -78,52 +87,31 @@ def resume(
     """
     with _job() as (comm, watch):
         place = RunDirectory(comm, Path(directory).resolve())
-        if (rule_name := place.check_resumable()) != name_of(rule):
-            raise InputError(
-                f"{place.parameter_file}: refinement.rule: the run began with "
-                f"{rule_name or 'a built-in rule'}; pass nova_mpi.resume the same `rule`"
-            )
-        with place.locked():
-            parameters, leapfrog, earlier_seconds = _pick_up(place, overrides, rule)
-            place.rewind(leapfrog.steps)
-            place.save_parameters(parameters)
-            recorder = Recorder(place, parameters, leapfrog, watch, earlier_seconds)
-            return _evolve(parameters, leapfrog, recorder)
+        _check_resumable(place, rule)
+        with locked(comm, place.path):
+            saved, parameters = (_load(comm, place.parameter_file, o) for o in ((), overrides))
+            return _continue(place, saved, parameters, rule, watch)
 
 
-def _evolve(parameters: Parameters, leapfrog: Leapfrog, recorder: Recorder) -> Result:
-    directory, watch = recorder.directory, recorder.watch
-    a_end = parameters.output.scale_factors[-1]
-    status = Status.RUNNING
-    directory.set_status(status)
-    recorder.write_due_outputs()
+def _check_resumable(directory: RunDirectory, rule: RefinementRule | None) -> None:
+    if (rule_name := directory.check_resumable()) != name_of(rule):
+        raise InputError(
+            f"{directory.parameter_file}: refinement.rule: the run began with "
+            f"{rule_name or 'a built-in rule'}; pass nova_mpi.resume the same `rule`"
+        )
 
-    with progress(directory.comm.is_root, leapfrog.box.a, a_end) as show:
-        while status is Status.RUNNING and recorder.next_output is not None:
-            with watch.stepping():
-                report = leapfrog.advance(recorder.next_output)
-            show(report)
-            # Outputs come first: a checkpoint vouches for all that precede it.
-            recorder.write_due_outputs()
-            recorder.write_step(report)
-            if recorder.next_output is None:
-                status = Status.FINISHED
-            elif directory.take_stop_file():
-                status = Status.STOPPED
-            else:
-                status = watch.status(parameters.checkpoint)
-            if status is not Status.RUNNING or watch.checkpoint_due(parameters.checkpoint):
-                recorder.write_checkpoint()
 
-    finished = recorder.next_output is None
-    where = f"at a = {leapfrog.box.a:g} after {clock_time(recorder.wall_seconds)}"
-    if finished:
-        recorder.write_summary()
-        log.info(f"finished {where}")
-    else:
-        log.info(f"{status} {where}. Continue with `nova-mpi resume {directory.path}`")
-    directory.set_status(Status.FINISHED if finished else status)
-    return Result(directory.path, recorder.snapshots, leapfrog.box.a, finished)
+def _continue(
+    directory: RunDirectory,
+    saved: Parameters,
+    parameters: Parameters,
+    rule: RefinementRule | None,
+    watch: Watch,
+) -> Result:
+    parameters, leapfrog, seconds = _pick_up(directory, saved, parameters, rule)
+    directory.rewind(leapfrog.steps)
+    directory.save_parameters(parameters)
+    return evolve(parameters, leapfrog, Recorder(directory, parameters, leapfrog, watch, seconds))
 
 
 def _begin(
@@ -144,12 +132,10 @@ def _begin(
 
 
 def _pick_up(
-    directory: RunDirectory, overrides: Sequence[str], rule: RefinementRule | None
+    directory: RunDirectory, saved: Parameters, parameters: Parameters, rule: RefinementRule | None
 ) -> tuple[Parameters, Leapfrog, float]:
     """As `_begin`, but at the newest checkpoint. Also returns the wall time that led to it."""
     comm = directory.comm
-    saved = _load(comm, directory.parameter_file, ())
-    parameters = _load(comm, directory.parameter_file, overrides)
     if parameters.output.directory not in (saved.output.directory, directory.path):
         raise parameters.error("output.directory", "move or copy the directory, then resume there")
     parameters = parameters.replace("output", directory=directory.path)
@@ -183,7 +169,7 @@ def _job() -> Iterator[tuple[Comm, Watch]]:
     comm = join_job()
     if not log.handlers:
         start_logging(comm.is_root)
-    watch = Watch(comm)
+    watch = Watch()
     # A caller's script has already loaded libraries, which no longer read the environment.
     threads = 1 if os.environ["OMP_NUM_THREADS"] == "1" else None
     with failing_together(comm), watch.catching_signals(), threadpool_limits(threads):

@@ -6,9 +6,11 @@ from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import StrEnum
+from pathlib import Path
 from time import monotonic
 
-from nova_mpi.parallel.comm import Comm
+from nova_mpi.io.names import list_stop_files
+from nova_mpi.io.run_directory import delete
 from nova_mpi.parameters.schema import Checkpoint
 
 _SIGNALS = (signal.SIGUSR1, signal.SIGTERM)
@@ -25,11 +27,10 @@ class Status(StrEnum):
 
 
 class Watch:
-    """One job's clock and signals. Rank 0's clock decides for all."""
+    """One rank's clock and signals."""
 
-    def __init__(self, comm: Comm) -> None:
-        self._comm = comm
-        self._signalled = False
+    def __init__(self) -> None:
+        self.signalled = False
         self._start = self._last_checkpoint = monotonic()
         self._steps: deque[float] = deque([0.0], maxlen=4)
         self._slowest_write = 0.0
@@ -44,7 +45,7 @@ class Watch:
         """A signal only leaves a note, since a step cannot be saved half done."""
 
         def note(*_: object) -> None:
-            self._signalled = True
+            self.signalled = True
 
         allowed = threading.current_thread() is threading.main_thread()
         previous = {number: signal.signal(number, note) for number in _SIGNALS if allowed}
@@ -77,18 +78,20 @@ class Watch:
         return seconds
 
     def checkpoint_due(self, settings: Checkpoint) -> bool:
-        """Collective."""
-        due = monotonic() - self._last_checkpoint >= 60 * settings.interval_minutes
-        return self._comm.any(self._comm.is_root and due)
+        return monotonic() - self._last_checkpoint >= 60 * settings.interval_minutes
 
-    def status(self, settings: Checkpoint) -> Status:
-        """Whether the job may take another step. Collective."""
-        if self._comm.any(self._signalled):
-            return Status.SIGNALLED
+    def out_of_time(self, settings: Checkpoint) -> bool:
+        """Whether the job has no time for another step."""
         if settings.wall_time_minutes is None:
-            return Status.RUNNING
+            return False
         # Room for a step twice as slow as the recent ones, a snapshot and a checkpoint. The last
         # 2% is for start-up, and for a first write, whose cost is unknown.
         needed = 2 * max(self._steps) + 2 * self._slowest_write
-        late = self.elapsed + needed > 0.98 * 60 * settings.wall_time_minutes
-        return Status.OUT_OF_TIME if self._comm.any(self._comm.is_root and late) else Status.RUNNING
+        return self.elapsed + needed > 0.98 * 60 * settings.wall_time_minutes
+
+
+def take_stop_file(directory: Path) -> bool:
+    """Whether the user has asked the run to stop. A request counts once."""
+    requests = list_stop_files(directory)
+    delete(requests)
+    return bool(requests)

@@ -52,7 +52,7 @@ def test_a_run_fills_its_directory(unbroken):
     rows = steps(unbroken)
     assert list(rows[0]) == [
         *("step", "a", "wall_seconds", "max_level", "cells", "energy_error", "imbalance"),
-        *(f"seconds_{phase}" for phase in (*PHASES, "output")),
+        *(f"seconds_{phase}" for phase in (*PHASES[:-1], "output", "waiting")),
     ]
     assert [int(row["step"]) for row in rows] == list(range(1, len(rows) + 1))
     assert float(rows[-1]["a"]) == 0.6 and int(rows[-1]["max_level"]) == 7
