@@ -1,6 +1,6 @@
 """What cuts a cold spectrum off: T = √(P / P_cold), with wavenumbers in h/Mpc."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Self
@@ -32,6 +32,18 @@ class Cutoff:
         return cls(f"WDM {wdm_mass:g} keV", function, WAVENUMBERS, cosmology.mean_density, wdm_mass)
 
     @classmethod
+    def of_boson(cls, mass: float, cosmology: Cosmology) -> Self:
+        function = partial(_fuzzy_transfer, mass=mass, h=cosmology.h)
+        return cls(f"fuzzy {mass:g} eV", function, WAVENUMBERS, cosmology.mean_density)
+
+    @classmethod
+    def of_shape(cls, shape: Sequence[float], cosmology: Cosmology) -> Self:
+        name = "(α, β, γ) = ({:g}, {:g}, {:g})".format(*shape)
+        return cls(
+            name, partial(_shaped_transfer, shape=shape), WAVENUMBERS, cosmology.mean_density
+        )
+
+    @classmethod
     def of_table(cls, name: str, k: np.ndarray, transfer: np.ndarray, cosmology: Cosmology) -> Self:
         function = partial(interpolate, table_k=k, values=transfer)
         return cls(name, function, k, cosmology.mean_density)
@@ -58,14 +70,32 @@ class Cutoff:
 
 def chosen_cutoff(parameters: Parameters, cosmology: Cosmology) -> Cutoff | None:
     """What the parameters ask for; None is cold. Not collective."""
-    table, wdm_mass = parameters.initial_conditions.transfer_function, parameters.cosmology.wdm_mass
+    given, table = parameters.cosmology, parameters.initial_conditions.transfer_function
+    keys = given.cutoff_keys + ["initial_conditions.transfer_function"] * bool(table)
+    if len(keys) > 1:
+        raise parameters.error(keys[-1], f"give this or {keys[0]}, not both")
     if table:
-        key = "initial_conditions.transfer_function"
-        if wdm_mass:
-            raise parameters.error(key, "give this or cosmology.wdm_mass, not both")
-        with blame(parameters, key):
+        with blame(parameters, keys[0]):
             return Cutoff.of_table(table.stem, *read_transfer_ratio(table), cosmology)
-    return Cutoff.of_relic(wdm_mass, cosmology) if wdm_mass else None
+    if given.fuzzy_mass:
+        return Cutoff.of_boson(given.fuzzy_mass, cosmology)
+    if given.alpha_beta_gamma:
+        return Cutoff.of_shape(given.alpha_beta_gamma, cosmology)
+    return Cutoff.of_relic(given.wdm_mass, cosmology) if given.wdm_mass else None
+
+
+def _fuzzy_transfer(k: np.ndarray, mass: float, h: float) -> np.ndarray:
+    """The fit of Hu, Barkana & Gruzinov (2000). `mass` is in eV."""
+    m22 = mass / 1e-22
+    x = 1.61 * m22 ** (1 / 18) * k * h / (9 * m22**0.5)  # 9 √m22 / Mpc is Jeans's k at equality
+    return np.cos(x**3) / (1 + x**8)
+
+
+def _shaped_transfer(k: np.ndarray, shape: Sequence[float]) -> np.ndarray:
+    """The form of Murgia et al. (2017)."""
+    alpha, beta, gamma = shape
+    with np.errstate(over="ignore"):
+        return (1 + (alpha * k) ** beta) ** gamma
 
 
 def interpolate(k: np.ndarray, table_k: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -4,17 +4,25 @@ from functools import cached_property
 from math import pi
 from pathlib import Path
 
+import numpy as np
+
 from nova_mpi.core.particles import Box, Particles
 from nova_mpi.initial_conditions.cutoff import chosen_cutoff
-from nova_mpi.initial_conditions.gaussian import overdensity_modes
+from nova_mpi.initial_conditions.gaussian import Realisation, overdensity_modes
+from nova_mpi.initial_conditions.glass import Glass, glass_sites, make_tile, tile_side
+from nova_mpi.initial_conditions.lattice import lattice_sites
 from nova_mpi.initial_conditions.lpt import displaced_lattice
 from nova_mpi.initial_conditions.provenance import Provenance
+from nova_mpi.initial_conditions.resources import Footprint
 from nova_mpi.initial_conditions.spectrum import LinearPower, linear_power, sigma
 from nova_mpi.initial_conditions.start import Start
 from nova_mpi.initial_conditions.waves import plane_wave
 from nova_mpi.parallel.comm import Comm
 from nova_mpi.parallel.fft import PencilFFT
 from nova_mpi.parameters import Parameters
+
+# For each particle, of the starts that take more to make than to run.
+_MAKING_BYTES = {("lattice", 3): 100, ("glass", 1): 90, ("glass", 2): 95, ("glass", 3): 115}
 
 
 class LatticeStart(Start):
@@ -23,8 +31,11 @@ class LatticeStart(Start):
         settings = self.settings
         assert settings.particles_per_side and settings.box_size and settings.a_start
         self.n, self.size, self.a = settings.particles_per_side, settings.box_size, settings.a_start
-        self.count = self.n**3
         self.cosmology = parameters.cosmology.background()
+
+    @cached_property
+    def count(self) -> int:  # type: ignore[override]
+        return self.n**3
 
     @property
     def box(self) -> Box:
@@ -57,22 +68,43 @@ class GaussianStart(LatticeStart):
     def files(self) -> list[Path]:
         return list(filter(None, (self.settings.power_spectrum, self.settings.transfer_function)))
 
-    def particles(self) -> Particles:
+    def require_memory(self, footprint: Footprint, nodes: int | None) -> None:
+        settings = self.settings
+        making = _MAKING_BYTES.get((settings.load, settings.lpt_order), 0)
+        per_particle = max(footprint.per_particle, making - footprint.per_base_cell)
+        super().require_memory(footprint._replace(per_particle=per_particle), nodes)
+
+    def realisation(self) -> Realisation:
+        """The linear overdensity at the start."""
         settings, spectrum, growth = self.settings, self.spectrum, self.cosmology.growth
-        # Always the built-in FFT: a seed must give the same bits whatever is installed.
-        fft = PencilFFT(self.comm, self.n)
         scale = (growth(self.a) / growth(1.0)) ** 2 / self.size**3
-        modes = overdensity_modes(
-            fft,
+        return Realisation(
             lambda m: scale * spectrum(2 * pi / self.size * m),
             settings.seed,
             settings.fixed_amplitudes,
             settings.paired_phases,
         )
-        return displaced_lattice(fft, modes, self.box, settings.lpt_order)
+
+    def particles(self) -> Particles:
+        # Always the built-in FFT: a seed must give the same bits whatever is installed.
+        fft, box = PencilFFT(self.comm, self.n), self.box
+        modes = overdensity_modes(fft, self.realisation())
+        load = Glass(fft, self._glass_tile, box) if self.settings.load == "glass" else None
+        return displaced_lattice(fft, modes, box, self.settings.lpt_order, load)
+
+    def unperturbed(self, ids: np.ndarray) -> np.ndarray:
+        """The fixed-point positions of any particles, before they were displaced."""
+        if self.settings.load == "glass":
+            return glass_sites(self._glass_tile, self.n, ids)
+        return lattice_sites(self.parameters.finest_side, ids)
+
+    @cached_property
+    def _glass_tile(self) -> np.ndarray:
+        return self.comm.on_root(lambda: make_tile(tile_side(self.n)))
 
     def summary(self) -> str:
-        order = "2LPT" if self.settings.lpt_order == 2 else "Zel'dovich"
+        order = f"{self.settings.lpt_order}LPT".replace("1LPT", "Zel'dovich")
+        order += " from a glass" * (self.settings.load == "glass")
         k, cold, _, origin = self.spectrum
         return (
             f"Gaussian, seed {self.settings.seed}, {order}, spectrum from {origin} "
@@ -82,8 +114,8 @@ class GaussianStart(LatticeStart):
 
 class WaveStart(LatticeStart):
     def __init__(self, comm: Comm, parameters: Parameters, kept: Provenance | None = None) -> None:
-        if parameters.cosmology.wdm_mass:
-            raise parameters.error("cosmology.wdm_mass", "a plane wave has no spectrum to cut off")
+        if keys := parameters.cosmology.cutoff_keys:
+            raise parameters.error(keys[0], "a plane wave has no spectrum to cut off")
         super().__init__(comm, parameters, kept)
         a_cross = self.settings.a_cross
         if self.a >= a_cross or not self.cosmology.expands_until(a_cross):

@@ -7,6 +7,7 @@ from nova_mpi.initial_conditions.generated import GaussianStart, WaveStart
 from nova_mpi.initial_conditions.provenance import Provenance
 from nova_mpi.initial_conditions.resources import START_ONLY, Footprint
 from nova_mpi.initial_conditions.start import Start
+from nova_mpi.initial_conditions.zoom.start import ZoomStart
 from nova_mpi.parallel.comm import Comm
 from nova_mpi.parameters import Parameters
 from nova_mpi.parameters.output_times import fit_outputs
@@ -30,7 +31,8 @@ def open_start(
 
     Collective. It writes nothing.
     """
-    start = KINDS[parameters.initial_conditions.kind](comm, parameters, kept)
+    kind = ZoomStart if parameters.zoom.levels else KINDS[parameters.initial_conditions.kind]
+    start = kind(comm, parameters, kept)
     fit_outputs(parameters, start.cosmology, start.a)
     start.require_memory(footprint, nodes)
     return start

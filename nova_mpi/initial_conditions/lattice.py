@@ -16,8 +16,23 @@ def slabs(shape: tuple[int, ...]) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, shape[0], step))
 
 
+def momentum_of_displacement(box: Box, growth_rate: float) -> float:
+    """For each box of a displacement that grows as a^growth_rate."""
+    return box.a**2 * box.cosmology.hubble(box.a) * growth_rate
+
+
+def site_ids(n: int, i: np.ndarray, j: np.ndarray, k: np.ndarray) -> np.ndarray:
+    return (i * n + j) * n + (k + 1)
+
+
+def lattice_sites(n: int, ids: np.ndarray) -> np.ndarray:
+    """The fixed-point positions of the sites with these IDs."""
+    index = np.unravel_index(ids.astype(np.int64) - 1, (n, n, n))
+    return to_fixed_point((np.stack(index, axis=1) + 0.5) / n)
+
+
 class Lattice:
-    """One rank's block of an n³ lattice. Site (i, j, k) has the ID 1 + (i n + j) n + k."""
+    """One rank's block of an n³ lattice."""
 
     def __init__(self, n: int, block: Block, box: Box) -> None:
         self.n, self.box, self.shape = n, box, block_shape(block)
@@ -30,16 +45,14 @@ class Lattice:
 
     def displace(self, axis: int, displacement: np.ndarray, growth_rate: float) -> None:
         """Adds a displacement, in boxes, that grows as a^growth_rate."""
-        a = self.box.a
-        momentum = a**2 * self.box.cosmology.hubble(a) * growth_rate
+        momentum = momentum_of_displacement(self.box, growth_rate)
         displacement = np.broadcast_to(displacement, self.shape)
         for slab in slabs(self.shape):
             self._position[slab, ..., axis] += to_fixed_point(displacement[slab])
             self._momentum[slab, ..., axis] += momentum * displacement[slab]
 
     def particles(self) -> Particles:
-        i, j, k = self._indices
-        ids = (i * self.n + j) * self.n + (k + 1)
+        ids = site_ids(self.n, *self._indices)
         return Particles.create(
             self._position.reshape(-1, 3), self._momentum.reshape(-1, 3), ids.ravel()
         )

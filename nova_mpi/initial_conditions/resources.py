@@ -60,6 +60,18 @@ def require_memory(
 ) -> None:
     """Refuses what cannot fit on the job's nodes, or on `nodes` like this one. Collective."""
     needed = memory_needed(parameters, count, max(comm.size, nodes or 1), footprint)
+    start, level = parameters.initial_conditions, parameters.mesh.base_level
+    key = f"initial_conditions.{'path' if start.kind == 'file' else 'particles_per_side'}"
+    what = f"{count:,} particles"
+    if level and footprint.per_base_cell * 8**level > footprint.per_particle * count:
+        key, what = "mesh.base_level", f"{what} on a {2**level}³ mesh"
+    require_bytes(comm, parameters, needed, key, what, nodes)
+
+
+def require_bytes(
+    comm: Comm, parameters: Parameters, needed: int, key: str, what: str, nodes: int | None
+) -> None:
+    """As `require_memory`, for `what` the `key` asks for."""
     hosts = comm.allgather((socket.gethostname(), node_memory()))
     ranks_on = Counter(host for host, _ in hosts)
     # Ranks take equal shares, so the fullest node decides.
@@ -68,15 +80,10 @@ def require_memory(
         held = nodes * hosts[0][1]
     if needed <= held:
         return
-    start, level = parameters.initial_conditions, parameters.mesh.base_level
-    key = f"initial_conditions.{'path' if start.kind == 'file' else 'particles_per_side'}"
-    mesh = ""
-    if level and footprint.per_base_cell * 8**level > footprint.per_particle * count:
-        key, mesh = "mesh.base_level", f" on a {2**level}³ mesh"
     nodes = nodes or len(ranks_on)
     raise parameters.error(
         key,
-        f"{count:,} particles{mesh} need about {in_bytes(needed)} of memory, but "
+        f"{what} need about {in_bytes(needed)} of memory, but "
         f"{'one node has' if nodes == 1 else f'{nodes} nodes have'} {in_bytes(held)}. "
         "Use more nodes (`nova-mpi check --nodes N` tries that), or a smaller run",
     )

@@ -45,7 +45,7 @@ def sigma(k: np.ndarray, power: np.ndarray, radius: float | np.ndarray) -> Any:
 def wavenumbers_needed(parameters: Parameters) -> tuple[float, float]:
     """Those of the longest and of the shortest wave that the particles get."""
     start = parameters.initial_conditions
-    n, size = start.particles_per_side, start.box_size
+    n, size = parameters.finest_side, start.box_size
     if not (n and size):  # a file's particles have their waves already
         return _SIGMA_8_RANGE
     return 2 * pi / size, 2 * pi / size * sqrt(3) * max(1, (n - 1) // 2)
@@ -154,6 +154,8 @@ def _run_camb(
     import camb
 
     h = cosmology.h
+    # This form lets w cross −1.
+    dark_energy = {"dark_energy_model": "ppf", "w": cosmology.w0, "wa": cosmology.wa}
     try:
         settings = camb.set_params(
             H0=100 * h,
@@ -163,6 +165,7 @@ def _run_camb(
             mnu=0,
             ns=n_s,
             WantCls=False,
+            **({} if cosmology.has_lambda else dark_energy),
         )
         settings.set_matter_power(redshifts=[0], kmax=1.05 * k_max * h)
         k, _, power = camb.get_results(settings).get_matter_power_spectrum(k_min, k_max, 2000)

@@ -17,8 +17,6 @@ NU = 1.2
 class WarmScales(NamedTuple):
     free_streaming_length: float
     free_streaming_mass: float
-    half_mode_length: float
-    half_mode_mass: float
 
 
 def warm_transfer(k: np.ndarray, wdm_mass: float, cosmology: Cosmology) -> np.ndarray:
@@ -28,11 +26,11 @@ def warm_transfer(k: np.ndarray, wdm_mass: float, cosmology: Cosmology) -> np.nd
 
 
 def warm_scales(wdm_mass: float, cosmology: Cosmology) -> WarmScales:
-    """λ_fs, M_fs, λ_hm and M_hm, by the fits that the NovA paper quotes."""
+    """λ_fs and M_fs, by the fit that the NovA paper quotes."""
     length = 0.049 * wdm_mass**-1.11 * (cosmology.omega_matter / 0.25) ** 0.11
     length *= (cosmology.h / 0.7) ** 1.22
     mass = 4 * pi / 3 * cosmology.mean_density * (length / 2) ** 3
-    return WarmScales(length, mass, 13.93 * length, 13.93**3 * mass)
+    return WarmScales(length, mass)
 
 
 def spurious_halo_mass(k: np.ndarray, power: np.ndarray, density: float, spacing: float) -> float:

@@ -2,7 +2,13 @@
 
 from typing import Any, Literal, Self
 
-from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
+from pydantic import (
+    Field,
+    SerializerFunctionWrapHandler,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
 
 from nova_mpi.core.cosmology import Cosmology, standard_radiation
 from nova_mpi.parameters.section import RelativePath, Section
@@ -36,6 +42,23 @@ class CosmologySection(Section):
     """The primordial spectral index. CAMB and transfer tables need it."""
     wdm_mass: float | None = Field(default=None, ge=1e-3, le=1e12)
     """The mass of a thermal relic, in keV. Leave it out for cold dark matter."""
+    fuzzy_mass: float | None = Field(default=None, ge=1e-28, le=1e-10)
+    """The mass of a fuzzy dark matter boson, in eV. It shapes the spectrum alone."""
+    alpha_beta_gamma: list[float] | None = None
+    """[α, β, γ] of the transfer function T = [1 + (αk)^β]^γ, with α in Mpc/h and γ negative."""
+
+    @property
+    def cutoff_keys(self) -> list[str]:
+        """Those given, of the keys that cut the spectrum off."""
+        keys = "wdm_mass", "fuzzy_mass", "alpha_beta_gamma"
+        return [f"cosmology.{key}" for key in keys if getattr(self, key)]
+
+    @field_validator("alpha_beta_gamma")
+    @classmethod
+    def _cuts_off(cls, values: list[float] | None) -> list[float] | None:
+        if values is not None and (len(values) != 3 or min(*values[:2], -values[2]) <= 0):
+            raise ValueError("must be [α, β, γ], with α > 0, β > 0 and γ < 0")
+        return values
 
     @model_validator(mode="after")
     def _baryons_are_part_of_matter(self) -> Self:
@@ -75,7 +98,7 @@ KEYS_OF_KIND = {
         *("velocity_convention", "gas_as_collisionless"),
     ),
     "gaussian": (
-        *(*_LATTICE, "seed", "lpt_order", "fixed_amplitudes", "paired_phases"),
+        *(*_LATTICE, "seed", "lpt_order", "load", "fixed_amplitudes", "paired_phases"),
         *("power_spectrum", "transfer_function"),
     ),
     "valinia": (*_LATTICE, "a_cross", "epsilon"),
@@ -105,8 +128,11 @@ class InitialConditions(Section):
     A file needs it only if its header has none."""
     seed: int = Field(default=1, ge=0, lt=1 << 63)
     """One seed gives the same modes at every resolution, and on any number of ranks."""
-    lpt_order: int = Field(default=2, ge=1, le=2)
-    """1 for the Zel'dovich approximation, 2 for second-order Lagrangian perturbation theory."""
+    lpt_order: int = Field(default=2, ge=1, le=3)
+    """The order of Lagrangian perturbation theory. 1 is the Zel'dovich approximation, and 3 lets a
+    run start late."""
+    load: Literal["lattice", "glass"] = "lattice"
+    """Where the particles are before they are displaced. A glass has no preferred direction."""
     fixed_amplitudes: bool = False
     """Give each mode exactly the mean power. The phases stay as they are."""
     paired_phases: bool = False

@@ -5,11 +5,12 @@ from pathlib import Path
 from typing import Literal, Self, cast
 
 import tomli_w
-from pydantic import Field, PrivateAttr, field_validator, model_validator
+from pydantic import Field, PrivateAttr, ValidationInfo, field_validator, model_validator
 
 from nova_mpi.core.errors import InputError
 from nova_mpi.parameters.inputs import CosmologySection, InitialConditions
 from nova_mpi.parameters.section import RelativePath, Section
+from nova_mpi.parameters.zoom import Zoom
 
 DEEPEST_LEVEL = 21
 
@@ -135,6 +136,7 @@ class Parameters(Section):
 
     cosmology: CosmologySection = CosmologySection()
     initial_conditions: InitialConditions
+    zoom: Zoom = Zoom()
     mesh: Mesh = Mesh()
     refinement: Refinement = Refinement()
     gravity: Gravity = Gravity()
@@ -144,6 +146,18 @@ class Parameters(Section):
 
     _source: str = PrivateAttr(default="parameters")
     _names: dict[str, str] = PrivateAttr(default={})  # of keys, where the user wrote another
+
+    @property
+    def finest_side(self) -> int:
+        """Of the lattice of a generated start's lightest particles; 0 for a file."""
+        return (self.initial_conditions.particles_per_side or 0) << self.zoom.levels
+
+    @field_validator("zoom")
+    @classmethod
+    def _zoom_suits_the_start(cls, zoom: Zoom, info: ValidationInfo) -> Zoom:
+        if zoom.levels and (start := info.data.get("initial_conditions")):
+            zoom.check_start(start)
+        return zoom
 
     def error(self, key: str, cause: str) -> InputError:
         """An error that names the parameter file, the key and the cause."""

@@ -1,6 +1,7 @@
 """What a refinement rule states about itself, and how a run finds the one that it names."""
 
 from abc import ABC, abstractmethod
+from functools import partial
 from importlib import import_module
 from math import log2
 from typing import ClassVar, Protocol
@@ -30,7 +31,7 @@ class Rule(ABC):
     name: str
     coarsening: ClassVar[int] = 0  # levels by which its base mesh is coarser than the particles
     refines: ClassVar[bool] = True
-    marks: ClassVar[int] = 0  # the columns of `Particles.marks` that it needs
+    marks = 0  # the columns of `Particles.marks` that it needs
     needs_marked = False  # it is asked only about cells with marked particles
 
     def __init_subclass__(cls, name: str | None = None) -> None:
@@ -79,26 +80,32 @@ def name_of(rule: RefinementRule | None) -> str | None:
     return None if rule is None else getattr(rule, "__name__", type(rule).__name__)
 
 
+def default_base_level(parameters: Parameters, box: Box) -> int:
+    """In a zoom, it suits the heaviest particles."""
+    zoom = parameters.zoom
+    count = (parameters.finest_side >> zoom.depth) ** 3 if zoom.levels else box.particle_count
+    level = round(log2(count) / 3) - _built_in(parameters).coarsening
+    return max(2, min(level, parameters.mesh.max_level))
+
+
 def complete_refinement(parameters: Parameters, box: Box) -> Parameters:
     """Fills in the base level and the rule's defaults."""
-    kind = _built_in(parameters)
     if parameters.mesh.base_level is None:
-        level = round(log2(box.particle_count) / 3) - kind.coarsening
-        level = max(2, min(level, parameters.mesh.max_level))
-        parameters = parameters.replace("mesh", base_level=level)
-    return kind.complete(parameters)
+        parameters = parameters.replace("mesh", base_level=default_base_level(parameters, box))
+    return _built_in(parameters).complete(parameters)
 
 
 def make_rule(parameters: Parameters, own: RefinementRule | None = None) -> Rule:
     """The user's `own` rule, or else the one that the parameters name."""
-    if own is not None:
-        return _UserRule(parameters, own)
-    if name := parameters.refinement.user_rule:
+    from nova_mpi.refinement.zoom import Zoomed
+
+    if own is None and (name := parameters.refinement.user_rule):
         raise parameters.error(
             "refinement.user_rule",
             f"{name} is a rule in Python. Pass it to nova_mpi.run as `rule`, or remove this key",
         )
-    return _built_in(parameters)(parameters)
+    make = _built_in(parameters) if own is None else partial(_UserRule, judge=own)
+    return Zoomed(parameters, make) if parameters.zoom.levels else make(parameters)
 
 
 def _built_in(parameters: Parameters) -> type[Rule]:

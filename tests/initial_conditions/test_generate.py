@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from particle_files import physical, separation, started
 from scipy import integrate, stats
-from support import on_ranks
+from starts import SIZE, A, assert_same_bits, density_modes, gaussian, power_at_z0
 
 from nova_mpi.core.cosmology import Cosmology
 from nova_mpi.core.errors import InputError
@@ -19,25 +19,6 @@ from nova_mpi.parallel.comm import serial
 from nova_mpi.parallel.fft import PencilFFT
 from nova_mpi.parameters import Parameters
 
-A, SIZE = 0.02, 400.0
-
-
-def power_at_z0(k):
-    return 3e6 * k / (1 + (k / 0.03) ** 2) ** 1.7 * (1 + 0.05 * np.sin(100 * k) / (1 + 99 * k**2))
-
-
-@pytest.fixture(scope="module")
-def table(tmp_path_factory):
-    path, k = tmp_path_factory.mktemp("spectrum") / "power.txt", np.geomspace(1e-4, 100, 900)
-    np.savetxt(path, np.c_[k, power_at_z0(k)])
-    return path
-
-
-def gaussian(table, n, cosmology=None, **keys):
-    start = {"kind": "gaussian", "particles_per_side": n, "box_size": SIZE, "power_spectrum": table}
-    background = {"omega_matter": 0.3, "h": 0.7} | (cosmology or {})
-    return Parameters.model_validate({"cosmology": background, "initial_conditions": start | keys})
-
 
 def sites(particles, n):
     return (np.transpose(np.unravel_index(particles.ids.astype(int) - 1, (n,) * 3)) + 0.5) / n
@@ -46,17 +27,6 @@ def sites(particles, n):
 def displacement(particles, n):
     """In boxes."""
     return wrapped(particles.position / 2**32 - sites(particles, n))
-
-
-def density_modes(parameters, reach):
-    """δ_k as a direct sum over the particles, for the modes 0 < |m| < `reach`. Also |m|."""
-    position = started(serial(), parameters)[0].position / 2**32
-    m = np.arange(1 - reach, reach)
-    x, y, z = (np.exp(-2j * np.pi * np.outer(m, position[:, axis])) for axis in range(3))
-    modes = np.array([(row * y) @ z.T for row in x]) / len(position)
-    length = np.sqrt(sum(axis**2 for axis in np.ix_(m, m, m)))
-    inside = (length > 0) & (length < reach)
-    return modes[inside], length[inside]
 
 
 def growth(a, omega=0.3):
@@ -115,6 +85,37 @@ def test_a_transfer_table_multiplies_the_modes(table, tmp_path):
     other, _ = density_modes(gaussian(table, 16, transfer_function=tmp_path / "t.txt", **keys), 4)
     expected = np.abs(np.cos(60 * 2 * np.pi * m / SIZE))
     np.testing.assert_allclose(other / cold, expected, atol=0.005)
+
+
+@pytest.mark.parametrize(
+    ("keys", "half"),
+    [
+        # Hu, Barkana & Gruzinov give k = 4.5 m22^(4/9) / Mpc for half the power.
+        ({"fuzzy_mass": 2e-27}, 4.5 * 2e-5 ** (4 / 9) / 0.7),
+        ({"alpha_beta_gamma": [8.0, 2.5, -4.0]}, (0.5 ** (-1 / 8) - 1) ** 0.4 / 8),
+    ],
+)
+def test_other_cutoffs_halve_the_power_where_their_papers_say(table, keys, half):
+    start = {"a_start": 1e-3, "fixed_amplitudes": True}
+    (cold, m), (cut, _) = (density_modes(gaussian(table, 16, c, **start), 5) for c in ({}, keys))
+    order = np.argsort(-m)
+    k = np.interp(0.5, abs(cut / cold)[order] ** 2, 2 * np.pi / SIZE * m[order])
+    assert k == pytest.approx(half, rel=0.03)
+
+
+def test_radiation_and_dark_energy_set_the_amplitude_and_the_velocities(table):
+    keys = {"radiation": True, "w0": -0.8, "wa": -0.5}
+    (plain, _), (other, box) = (
+        started(serial(), gaussian(table, 8, c, lpt_order=1)) for c in ({}, keys)
+    )
+    cosmology, shift = box.cosmology, displacement(other, 8)
+    assert cosmology.omega_curvature == pytest.approx(0, abs=1e-15) and not cosmology.is_plain
+    ratio = cosmology.growth(A) / cosmology.growth(1) / (growth(A)[0] / growth(1)[0])
+    assert shift.std() / displacement(plain, 8).std() == pytest.approx(ratio, rel=1e-4)
+    # Mészáros's mode is D = 1 + 3y/2, where y = a / a_eq.
+    y = A * 0.3 / cosmology.omega_radiation
+    rate = (0.3 * A * (1 + 1 / y)) ** 0.5 * y / (y + 2 / 3)
+    assert other.momentum.std() / shift.std() == pytest.approx(rate, rel=1e-4)
 
 
 def test_a_seed_gives_the_same_modes_at_every_resolution(table):
@@ -215,30 +216,22 @@ def test_valinia_has_the_papers_potential_and_first_crosses_at_1_over_7_7():
     assert 0.05 / compression == pytest.approx(1 / 7.7, rel=2e-3)
 
 
-def _generate(comm, cases):
-    return [started(comm, parameters)[0] for parameters in cases]
-
-
 @pytest.mark.parametrize("ranks", [2, 5, 6])
 def test_the_same_bits_on_any_number_of_ranks(table, ranks):
     cases = [gaussian(table, 48), gaussian(table, 15, lpt_order=1), gaussian(table, 4)]
+    cases += [gaussian(table, 14, lpt_order=3)]
     cases += [wave("valinia", 10), wave("pancake", 2)]
-    shared = zip(*on_ranks(ranks, _generate, cases), strict=True)
-    for whole, shares in zip(_generate(serial(), cases), shared, strict=True):
-        order = np.argsort(np.concatenate([share.ids for share in shares]))
-        for column, parts in zip(whole, zip(*shares, strict=True), strict=True):
-            assert np.concatenate(parts)[order].tobytes() == column.tobytes()
+    assert_same_bits(ranks, cases)
 
 
 def test_warm_scales_are_the_papers():
     cosmology = Cosmology(0.25, 0.75, 0.73)
-    length, mass, half_mode_length, half_mode_mass = warm_scales(0.2, cosmology)
+    length, mass = warm_scales(0.2, cosmology)
     assert length == pytest.approx(0.308, abs=5e-4)
     # The paper multiplies (λ in Mpc/h)³ by the critical density in Msun/Mpc³.
     assert mass / 0.25 * 0.73**2 == pytest.approx(2.26e9, rel=5e-3)
-    assert half_mode_mass / mass == pytest.approx(2.7e3, rel=5e-3)
-    # Two fits meet here, so the transfer function is only near a half.
-    k = np.array([0, 2 * np.pi / half_mode_length])
+    # The paper's λ_hm = 13.93 λ_fs is another fit, so the transfer function is only near a half.
+    k = np.array([0, 2 * np.pi / (13.93 * length)])
     np.testing.assert_allclose(warm_transfer(k, 0.2, cosmology), [1, 0.5], atol=0.06)
 
 
@@ -264,6 +257,7 @@ def test_the_spurious_mass_is_set_by_the_peak_of_the_variance():
         ({"h": None}, {}, r"cosmology.h: missing"),
         ({"omega_lambda": 3.0}, {}, r"does not expand"),
         ({"wdm_mass": 1.0}, {"transfer_function": "t.txt"}, r"not both"),
+        ({"wdm_mass": 1.0, "fuzzy_mass": 1e-22}, {}, r"fuzzy_mass: .* or cosmology.wdm_mass"),
     ],
 )
 def test_what_cannot_be_generated(table, cosmology, keys, message):

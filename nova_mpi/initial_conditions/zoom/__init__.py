@@ -1,0 +1,1 @@
+"""Nested initial conditions: a region, the waves of each level, and the particles they move."""
