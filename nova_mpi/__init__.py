@@ -15,28 +15,30 @@ _PUBLIC = {
     "NovaError": "core.errors",
     "RefinementRule": "refinement.rule",
     "Result": "running.simulation",
+    "density_profile": "statistics.public",
+    "find_halos": "statistics.public",
     "load_catalogue": "io.catalogue",
     "load_parameters": "running.parameter_file",
     "load_snapshot": "io.arrays",
     "mass_function": "statistics.mass_function",
     "match_halos": "halos.matching",
+    "open_run": "statistics.public",
+    "plot_history": "plots.public",
+    "plot_map": "plots.public",
+    "plot_mass_function": "plots.public",
+    "plot_power": "plots.public",
+    "plot_profile": "plots.public",
+    "plot_summary": "plots.public",
+    "power_spectrum": "statistics.public",
     "resume": "running.simulation",
     "run": "running.simulation",
 }
-__all__ = [
-    "Cells",
-    "InputError",
-    "NovaError",
-    "RefinementRule",
-    "Result",
-    "load_catalogue",
-    "load_parameters",
-    "load_snapshot",
-    "mass_function",
-    "match_halos",
-    "resume",
-    "run",
-]
+__all__ = list(_PUBLIC)
+
+
+def __dir__() -> list[str]:
+    """What a notebook offers to complete."""
+    return [*__all__, "__version__"]
 
 
 def __getattr__(name: str) -> Any:

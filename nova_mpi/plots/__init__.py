@@ -1,1 +1,5 @@
-"""Pictures of runs. Each function takes `Run`s, is collective, and returns a matplotlib figure."""
+"""Pictures of runs.
+
+A `draw_` function fills given axes, and a `_figure` function lays out what `nova-mpi plot` saves.
+Those that take `Run`s are collective. `public` wraps them for notebooks.
+"""

@@ -1,14 +1,21 @@
 """Figures that need no display, and touch none of pyplot's state."""
 
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
+from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from nova_mpi.io.atomic import atomic
 
 MASS_UNIT = "M$_\\odot$/h"
+
+
+def plain_style() -> AbstractContextManager[None]:
+    """Sets aside the user's matplotlibrc, whose TeX, fonts or cropping would break a layout."""
+    return style.context("default")
 
 
 def panels(
@@ -19,6 +26,12 @@ def panels(
     return figure, figure.subplots(rows, columns, squeeze=False, **options)
 
 
+def place(figure: Figure, left: int, bottom: int, width: int, height: int) -> Axes:
+    """Axes at these pixels. Pictures that a run draws skip the slow automatic layout."""
+    across, up = figure.bbox.size
+    return figure.add_axes((left / across, bottom / up, width / across, height / up))
+
+
 def note(axes: Axes, text: str) -> None:
     """Says why a panel is empty."""
     box = {"facecolor": "white", "edgecolor": "0.7"}
@@ -26,8 +39,10 @@ def note(axes: Axes, text: str) -> None:
 
 
 def legend(axes: Axes, **options: Any) -> None:
-    if axes.get_legend_handles_labels()[0]:
-        axes.legend(fontsize="small", **options)
+    """Each label stands once, even if several plots have shared the axes."""
+    handles, labels = axes.get_legend_handles_labels()
+    if entries := dict(zip(labels, handles, strict=True)):
+        axes.legend(entries.values(), entries.keys(), fontsize="small", **options)
 
 
 def save(figure: Figure, path: Path) -> None:

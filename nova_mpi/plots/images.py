@@ -1,7 +1,7 @@
 """Maps of runs side by side, on the same scales."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -12,42 +12,72 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
 from nova_mpi.core.particles import Box
-from nova_mpi.io.catalogue import Catalogue
 from nova_mpi.plots.canvas import legend, note, panels
+from nova_mpi.plots.text import label_of
 from nova_mpi.statistics.maps import View, density_map, density_range, particle_map, refinement_map
-from nova_mpi.statistics.runs import Run
+from nova_mpi.statistics.region import fine_region, sample_of
+
+if TYPE_CHECKING:
+    from nova_mpi.statistics.runs import Run
 
 MAPS = {"density": density_map, "particles": particle_map, "refinement": refinement_map}
+DENSITY_COLOURS = "magma"
+
+Limits = tuple[float, float]
+
+
+def view_of(runs: Sequence["Run"], view: View, halo: int | None = None) -> View:
+    """What `view` leaves open is fitted to that halo of the first run, or else to a zoom."""
+    if halo is not None:
+        row = runs[0].catalogue.halos[halo]
+        return view.around(row["position"], 6 * max(row["rvir"], sample_of(runs[0]).spacing))
+    regions = (fine_region(run.comm, *run.contents) for run in runs)
+    return view.on(next(filter(None, regions), None))
 
 
 def plot_maps(
-    runs: Sequence[Run],
+    runs: Sequence["Run"],
     kinds: Sequence[str] = ("density",),
     view: View | None = None,
-    halos: bool = True,
+    circles: bool = True,
+    limits: Limits | None = None,
 ) -> Figure:
-    """A column for each run and a row for each of `kinds`. `halos` circles them on densities."""
-    view = view or View()
+    """A column for each run and a row for each of `kinds`."""
+    view = view or view_of(runs, View())
     shape = (1, len(kinds)) if len(runs) == 1 else (len(kinds), len(runs))
     figure, grid = panels(*shape, size=(5.8, 5.7) if len(runs) == 1 else (5.2, 5.6))
     for kind, row in zip(kinds, grid.reshape(len(kinds), len(runs)), strict=True):
-        images = [MAPS[kind](run.comm, *run.contents, view) for run in runs]
-        _draw_maps(list(row), kind, images, [run.box for run in runs], view)
-        for axes, run in zip(row, runs, strict=True):
-            axes.set_title(f"{run.label}, a = {run.box.a:.3g}")
-            if halos and kind == "density":
-                _circle_halos(axes, run.catalogue, view)
+        draw_maps(list(row), runs, kind, view, circles, limits)
     return figure
 
 
-def _draw_maps(
+def draw_maps(
+    row: list[Axes],
+    runs: Sequence["Run"],
+    kind: str,
+    view: View,
+    circles: bool,
+    limits: Limits | None,
+) -> None:
+    """A run on each of the axes. `circles` marks the halos on densities."""
+    images = [MAPS[kind](run.comm, *run.contents, view) for run in runs]
+    draw_images(row, kind, images, [run.box for run in runs], view, limits)
+    for axes, run in zip(row, runs, strict=True):
+        axes.set_title(f"{label_of(run)}, a = {run.box.a:.3g}")
+        if circles and kind == "density":
+            _circle_halos(axes, run, view)
+
+
+def draw_images(
     row: list[Axes],
     kind: str,
     images: list[np.ndarray],
     boxes: list[Box],
     view: View,
+    limits: Limits | None = None,
+    bar_axes: Axes | None = None,
 ) -> None:
-    """One image on each of the axes, with one colour bar for all."""
+    """One image on each of the axes, with one colour bar for all. `limits` are for densities."""
     low, high = min(image.min() for image in images), max(image.max() for image in images)
     bar: dict[str, Any]
     style: dict[str, Any]
@@ -62,25 +92,29 @@ def _draw_maps(
         style = {"cmap": "Greys", "norm": LogNorm(0.1, max(high, 2)), "interpolation_stage": "rgba"}
         bar = {"label": "particles in a pixel"}
     else:
-        floor, top = density_range(images)
+        floor, top = limits or density_range(images)
         images = [np.maximum(image, floor) for image in images]
-        style = {"cmap": "magma", "norm": LogNorm(floor, top)}
+        style = {"cmap": DENSITY_COLOURS, "norm": LogNorm(floor, top)}
         ticks = LogLocator(subs=(1, 2, 5) if top < 10 else (1,))
         bar = {"label": "projected density / mean", "ticks": ticks}
+    if bar_axes:  # a fixed layout, which gives each of the image's pixels one of its own
+        style |= {"interpolation": "nearest", "interpolation_stage": "data"}
     right, up, _ = ("xyz"[axis] for axis in view.axes)
     for axes, image, box in zip(row, images, boxes, strict=True):
         shown = axes.imshow(image, origin="lower", extent=view.extent(box), **style)
         axes.set(xlabel=f"{right} [comoving Mpc/h]", ylabel=f"{up} [comoving Mpc/h]")
         if kind == "refinement" and not image.any():
             note(axes, "this file holds no refinement levels")
-    row[0].figure.colorbar(shown, ax=row, shrink=0.8, pad=0.02, format="%g", **bar).minorticks_off()
+    bar |= {"cax": bar_axes} if bar_axes else {"ax": row, "shrink": 0.8, "pad": 0.02}
+    row[0].figure.colorbar(shown, format="%g", **bar).minorticks_off()
 
 
-def _circle_halos(axes: Axes, catalogue: Catalogue, view: View) -> None:
-    """At the virial radius, or just large enough to see. Subhalos are left out."""
-    middle, sides = view.bounds(catalogue.box)
-    halos = catalogue.halos[catalogue.halos["host"] < 0]
-    x, seen = view.project(halos["position"], catalogue.box)
+def _circle_halos(axes: Axes, run: "Run", view: View) -> None:
+    """At the virial radius, or just large enough to see. Not subhalos, nor contaminated halos."""
+    middle, sides = view.bounds(run.box)
+    halos = run.catalogue.halos
+    halos = halos[(halos["host"] < 0) & sample_of(run).halos]
+    x, seen = view.project(halos["position"], run.box)
     halos, x = halos[seen], x[seen, :2] + middle[:2]
     diameter = np.maximum(2 * halos["rvir"], sides[0] / 100)
     for name, colour, chosen in (

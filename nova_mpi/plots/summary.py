@@ -1,26 +1,87 @@
 """The one picture that every run leaves.
 
-It is part of each run's time and memory, so it compiles nothing, reads the particles in chunks
-and does without matplotlib. All ranks measure, and rank 0 draws.
+It is part of each run's time and memory, so it compiles nothing, reads the particles in chunks and
+has a fixed layout. All ranks measure. Only rank 0 draws, and so only it imports matplotlib.
 """
 
-from math import ceil, floor
 from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from nova_mpi.core.particles import Box, Particles
 from nova_mpi.io import names
-from nova_mpi.io.atomic import atomic
 from nova_mpi.parallel.comm import Comm
 from nova_mpi.parameters import Parameters
-from nova_mpi.plots.sketch import FIRE, SEA, Frame, Sketch, colours
-from nova_mpi.statistics.maps import View, density_range, quick_density_map, refinement_map
-from nova_mpi.statistics.steps import History, phase_seconds, read_history
+from nova_mpi.statistics.maps import View, quick_density_map, refinement_map
+from nova_mpi.statistics.region import fine_region
+from nova_mpi.statistics.steps import read_history
 
-_SLAB = 128  # mean spacings deep at most: a larger box would hide its own structure
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 _PIXELS = 512
-_LENGTHS = ("x [comoving Mpc/h]", "y [comoving Mpc/h]")
+_DPI = 100
+
+
+class Summary(NamedTuple):
+    density: np.ndarray
+    levels: np.ndarray
+    box: Box
+    view: View
+    parameters: Parameters | None
+    steps: Path  # it need not exist
+
+
+def measure_summary(
+    comm: Comm, particles: Particles, box: Box, parameters: Parameters | None, directory: Path
+) -> Summary:
+    """Of the box, or of a zoom's fine region. Collective."""
+    view = View(pixels=_PIXELS).on(fine_region(comm, particles, box)).thinned(box)
+    density = quick_density_map(comm, particles, box, view)
+    levels = refinement_map(comm, particles, box, view)
+    return Summary(density, levels, box, view, parameters, directory / names.STEPS)
+
+
+def draw_summary(figure: "Figure", summary: Summary) -> "list[Axes]":
+    """Returns the axes of the two maps, then those of the history if there is one."""
+    from nova_mpi.plots.canvas import legend, place
+    from nova_mpi.plots.history import draw_history
+    from nova_mpi.plots.images import draw_images
+
+    steps = summary.steps
+    history = read_history(steps) if steps.exists() and steps.stat().st_size else None
+    height = 860 if history else 610
+    figure.set(dpi=_DPI, size_inches=(1420 / _DPI, height / _DPI))
+    figure.suptitle(_title(summary), y=1 - 12 / height)
+    panels, bottom = [], height - 44 - _PIXELS
+    for left, kind, image in (
+        (80, "density", summary.density),
+        (790, "refinement", summary.levels),
+    ):
+        panels.append(place(figure, left, bottom, _PIXELS, _PIXELS))
+        bar = place(figure, left + _PIXELS + 12, bottom, 16, _PIXELS)
+        draw_images(panels[-1:], kind, [image], [summary.box], summary.view, bar_axes=bar)
+    if history:
+        for left, quantity in ((80, "max_level"), (535, "energy_error"), (1000, "phases")):
+            panels.append(place(figure, left, 55, 350, 185))
+            draw_history(panels[-1], quantity, [("in all", history)])
+        legend(panels[-1], loc="lower right")
+    return panels
+
+
+def _title(summary: Summary) -> str:
+    from nova_mpi.plots.text import literal
+
+    box = summary.box
+    title = f"{box.particle_count:,} particles in {box.size:g} Mpc/h at a = {box.a:.4g}"
+    if summary.parameters:
+        refinement = summary.parameters.refinement
+        title += f", refinement rule {literal(refinement.user_rule or refinement.rule)}"
+    if (depth := summary.view.bounds(box)[1][2]) < box.size:
+        title += f"; a slab {depth:.3g} Mpc/h deep"
+    return title
 
 
 def save_summary(
@@ -31,66 +92,16 @@ def save_summary(
     parameters: Parameters | None,
     directory: Path,
 ) -> None:
-    """A PNG of the density, the refinement, and any history in `directory`. Collective."""
-    view = View(depth=_SLAB * box.mean_spacing * (1 + 1e-9), pixels=_PIXELS)
-    density = quick_density_map(comm, particles, box, view)
-    levels = refinement_map(comm, particles, box, view)
-    title = f"{box.particle_count:,} particles in {box.size:g} Mpc/h at a = {box.a:.4g}"
-    if parameters:
-        title += f", refinement rule {parameters.refinement.rule}"
-    if (depth := view.bounds(box)[1][2]) < box.size:
-        title += f"; a slab {depth:.3g} Mpc/h deep"
+    """The density, the refinement, and any history in `directory`. Collective."""
+    summary = measure_summary(comm, particles, box, parameters, directory)
 
     def draw() -> None:
-        steps = directory / names.STEPS
-        history = read_history(steps) if steps.exists() and steps.stat().st_size else None
-        sketch = Sketch(1420, 860 if history else 610)
-        sketch.title(title)
-        _draw_density(sketch, 80, density, box)
-        _draw_levels(sketch, 790, levels, box)
-        if history:
-            _draw_history(sketch, history)
-        with atomic(path) as temporary:
-            sketch.image.save(temporary, "png", compress_level=2)
+        from matplotlib.figure import Figure
+
+        from nova_mpi.plots.canvas import plain_style, save
+
+        with plain_style():
+            draw_summary(figure := Figure(), summary)
+            save(figure, path)
 
     comm.on_root(draw)
-
-
-def _frames(left: int) -> tuple[Frame, Frame]:
-    """Of a map and its colour bar."""
-    return Frame(left, 44, _PIXELS, _PIXELS), Frame(left + _PIXELS + 12, 44, 16, _PIXELS)
-
-
-def _draw_density(sketch: Sketch, left: int, density: np.ndarray, box: Box) -> None:
-    least, most = density_range([density])
-    low, high = np.log10([least, most])
-
-    def colour_of(logarithm: np.ndarray) -> np.ndarray:
-        return colours((logarithm - low) / (high - low), FIRE)
-
-    frame, bar = _frames(left)
-    sketch.map(frame, colour_of(np.log10(density.clip(least))), box.size, _LENGTHS)
-    marks = np.outer(10.0 ** np.arange(floor(low), ceil(high)), [1, 2, 5][: 1 + 2 * (high < 1)])
-    ticks = {np.log10(mark): f"{mark:g}" for mark in marks.flat if least <= mark <= most}
-    sketch.colour_bar(bar, colour_of, (low, high), ticks, "projected density / mean")
-
-
-def _draw_levels(sketch: Sketch, left: int, levels: np.ndarray, box: Box) -> None:
-    low, high = int(levels.min()), int(levels.max())
-
-    def colour_of(level: np.ndarray) -> np.ndarray:
-        return colours((np.rint(level) - low) / max(1, high - low), SEA)
-
-    frame, bar = _frames(left)
-    sketch.map(frame, colour_of(levels), box.size, _LENGTHS)
-    ticks = {float(level): str(level) for level in range(low, high + 1)}
-    label = "deepest level" if high else "this file holds no refinement levels"
-    sketch.colour_bar(bar, colour_of, (low - 0.5, high + 0.5), ticks, label)
-
-
-def _draw_history(sketch: Sketch, history: History) -> None:
-    levels, energy, time = (Frame(left, 620, 350, 185) for left in (80, 535, 1000))
-    a, seconds = history["a"], phase_seconds(history)
-    sketch.line(levels, a, history["max_level"], ("scale factor a", "deepest level"))
-    sketch.line(energy, a, 100 * history["energy_error"], ("scale factor a", "energy error [%]"))
-    sketch.bars(time, seconds, f"wall time [s]; {sum(seconds.values()):,.1f} in all")

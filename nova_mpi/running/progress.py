@@ -1,4 +1,4 @@
-"""Showing how far a run has come: a bar on a terminal, and plain lines in a batch log."""
+"""Showing how far a run has come: a bar on a terminal or in a notebook, and lines in a log."""
 
 import os
 import re
@@ -55,6 +55,35 @@ def _on_terminal() -> bool:
         return False
 
 
+def _in_notebook() -> bool:
+    """Whether this process is a Jupyter kernel. IPython on a terminal has no `kernel`."""
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
+def _describe(step: StepReport) -> str:
+    return f"a = {step.a:.4f}  step {step.step}  level {step.max_level}"
+
+
+def _notebook_bar(
+    a_start: float, a_end: float, forecast: _Forecast
+) -> Callable[[StepReport], None]:
+    """One output of the cell, replaced after each step. Plain HTML needs no widgets installed."""
+    from IPython.display import display
+
+    def content(a: float, text: str) -> dict[str, str]:
+        done = (a - a_start) / (a_end - a_start) if a_end > a_start else 1
+        return {"text/html": f'<progress value="{done:.4f}"></progress> {text}', "text/plain": text}
+
+    output = display(content(a_start, f"a = {a_start:.4f}"), raw=True, display_id=True)
+
+    def show(step: StepReport) -> None:
+        text = f"{_describe(step)}  {forecast.time_left(step.a)} left"
+        output.update(content(step.a, text), raw=True)
+
+    return show
+
+
 @contextmanager
 def progress(is_root: bool, a_start: float, a_end: float) -> Iterator[Callable[[StepReport], None]]:
     """Yields the function to call after each base step."""
@@ -67,6 +96,9 @@ def progress(is_root: bool, a_start: float, a_end: float) -> Iterator[Callable[[
             f"{forecast.time_left(step.a)} left"
         )
 
+    if is_root and _in_notebook():
+        yield _notebook_bar(a_start, a_end, forecast)
+        return
     if not is_root or os.environ.get("TERM") == "dumb" or not _on_terminal():
         yield print_line
         return
@@ -85,7 +117,7 @@ def progress(is_root: bool, a_start: float, a_end: float) -> Iterator[Callable[[
         task = bar.add_task(f"a = {a_start:.4f}", total=a_end - a_start, left="-:--:--")
         yield lambda step: bar.update(
             task,
-            description=f"a = {step.a:.4f}  step {step.step}  level {step.max_level}",
+            description=_describe(step),
             completed=step.a - a_start,
             left=forecast.time_left(step.a),
             refresh=True,

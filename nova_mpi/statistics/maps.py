@@ -1,12 +1,16 @@
 """Images of a slab of the box. Each is collective, and is indexed [up, right]."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
+from math import inf
+from typing import Self
 
 import numpy as np
 from scipy.fft import fftfreq, irfft2, rfft2, rfftfreq
 
+from nova_mpi.core.errors import InputError
 from nova_mpi.core.particles import POSITION_BITS, Box, Particles, from_fixed_point, to_fixed_point
 from nova_mpi.domain.hilbert import hilbert_keys
 from nova_mpi.halos.distributed import Domain
@@ -14,14 +18,15 @@ from nova_mpi.halos.search.boxes import nest_boxes
 from nova_mpi.halos.search.neighbours import nearest
 from nova_mpi.io.arrays import masses
 from nova_mpi.parallel.comm import Comm
+from nova_mpi.statistics.region import CHUNK, Region, Tiers
 
 NEIGHBOURS = 16
 # A particle's Gaussian σ, over the distance to that neighbour. Below the mean density it is wider,
 # since particles there still lie on a stretched lattice, whose planes would show as stripes.
 _SMOOTHING, _VOID_SMOOTHING = 0.55, 1.0
-_FARTHEST = 6.0  # mean spacings; the distance is capped here, so that ranks need few ghosts
+_FARTHEST = 6.0  # of the coarsest spacings; capped here, so that ranks need few ghosts
 _TAIL = 4  # σ
-_CHUNK = 1 << 16  # particles projected at a time
+_SLAB = 128  # mean spacings: a deeper box would hide its own structure
 _UNIT_MASS = 2.0**20  # integer masses have the same sum in any order
 
 
@@ -34,6 +39,33 @@ class View:
     width: float | None = None
     depth: float | None = None  # by default, the width
     pixels: int = 800
+
+    def __post_init__(self) -> None:
+        if self.axis not in ("x", "y", "z"):
+            raise InputError(f"axis: {self.axis!r} is not one of x, y, z")
+        if self.centre is not None and (
+            np.shape(self.centre) != (3,) or not np.isfinite(self.centre).all()
+        ):
+            raise InputError("centre: must be three finite numbers")
+        for name, length in (("width", self.width), ("depth", self.depth)):
+            if length is not None and not 0 < length < inf:
+                raise InputError(f"{name}: must be a positive number")
+        if self.pixels not in range(16, 8193):
+            raise InputError("pixels: must be a whole number from 16 to 8192")
+
+    def around(self, centre: Sequence[float], width: float) -> Self:
+        """With these for the centre and the width, where it leaves them open."""
+        centre = centre if self.centre is None else self.centre
+        return replace(self, centre=(centre[0], centre[1], centre[2]), width=self.width or width)
+
+    def on(self, region: Region | None) -> Self:
+        """About a zoom's fine particles. The width is the same at all times."""
+        return self.around(region.centre, 2 * region.volume ** (1 / 3)) if region else self
+
+    def thinned(self, box: Box) -> Self:
+        """With a depth that suits a box of any size, if it leaves that open."""
+        deepest = _SLAB * box.mean_spacing * (1 + 1e-9)
+        return replace(self, depth=self.depth or min(self.width or box.size, deepest))
 
     @property
     def axes(self) -> list[int]:
@@ -65,19 +97,27 @@ def _position(particles: Particles, box: Box) -> np.ndarray:
 
 def density_map(comm: Comm, particles: Particles, box: Box, view: View) -> np.ndarray:
     """The projected density over the mean. Each particle spreads as far as its neighbours."""
-    farthest = min(_FARTHEST * box.mean_spacing, 0.499 * box.size)
+    tiers = Tiers.of(comm, particles)
+    spacings = tiers.spacings(box)
+    farthest = min(_FARTHEST * spacings[-1], 0.499 * box.size)
     margin = _TAIL * _VOID_SMOOTHING * farthest
     near = view.project(_position(particles, box), box, margin + farthest)[1]
     domain = Domain(comm, particles.select(near), farthest / box.size)
     ranks, rows = domain.border()
-    (ghosts,) = comm.route(ranks, domain.particles.position[rows])
-    distance = _neighbour_distances(np.concatenate((domain.particles.position, ghosts)))
+    own = domain.particles.position, domain.particles.mass
+    ghosts = comm.route(ranks, *(column[rows] for column in own))
+    position, mass = map(np.concatenate, zip(own, ghosts, strict=True))
+    # A heavy particle ignores lighter neighbours, or it would show as a clump beside them.
+    tier, distance = tiers.of_each(mass), np.empty(len(position))
+    for i in range(tiers.number):
+        distance[tier >= i] = _neighbour_distances(position[tier >= i])
 
     (width, _, depth), pixels = view.bounds(box)[1], view.pixels
     x, seen = view.project(_position(domain.particles, box), box, margin)
     seen &= np.abs(x[:, 2]) <= depth / 2
     distance = np.minimum(distance[: len(x)][seen] * box.size, farthest)
-    sigma = np.interp(distance / box.mean_spacing, (0.5, 1.5), (_SMOOTHING, _VOID_SMOOTHING))
+    spacing = spacings[tier[: len(x)][seen]]
+    sigma = np.interp(distance / spacing, (0.5, 1.5), (_SMOOTHING, _VOID_SMOOTHING))
     sigma *= distance * pixels / width
     x, mass = x[seen, :2] * pixels / width, masses(domain.particles, box)[seen]
 
@@ -125,8 +165,8 @@ def _slab(particles: Particles, box: Box, view: View) -> Iterator[tuple[np.ndarr
     """Chunks of the particles within the view's depth, and their places (right, up) in pixels."""
     middle, (width, _, depth) = view.bounds(box)
     corner = to_fixed_point((middle - np.array([width, width, depth]) / 2) / box.size)
-    for start in range(0, particles.size, _CHUNK):
-        chunk = particles.select(slice(start, start + _CHUNK))
+    for start in range(0, particles.size, CHUNK):
+        chunk = particles.select(slice(start, start + CHUNK))
         if depth < box.size:
             along = from_fixed_point(chunk.position[:, view.axes[2]] - corner[2])
             chunk = chunk.select(np.flatnonzero(along < depth / box.size))
@@ -135,33 +175,55 @@ def _slab(particles: Particles, box: Box, view: View) -> Iterator[tuple[np.ndarr
 
 
 def _histogram(
-    comm: Comm, particles: Particles, box: Box, view: View, weighted: bool
+    comm: Comm,
+    particles: Particles,
+    box: Box,
+    view: View,
+    weigh: Callable[[np.ndarray], np.ndarray],
 ) -> np.ndarray:
-    """The particles in each pixel; if `weighted`, their mass in mean particle masses."""
+    """The sum in each pixel of `weigh(Particles.mass)`, whose values should be near 1 or be 0."""
     n = view.pixels
     image = np.zeros(n * n, np.int64)
     for x, chunk in _slab(particles, box, view):
         i, j = x.astype(np.int64)
         shown = (i < n) & (j < n)
-        mass = chunk.mass[shown, 0] if weighted and not chunk.equal_masses else 1.0
-        np.add.at(image, (j * n + i)[shown], np.rint(_UNIT_MASS * mass).astype(np.int64))
+        weight = np.rint(_UNIT_MASS * weigh(chunk.mass)[shown]).astype(np.int64)
+        np.add.at(image, (j * n + i)[shown], weight)
     return comm.sum(image).reshape(n, n) / _UNIT_MASS
+
+
+def _one_each(mass: np.ndarray) -> np.ndarray:
+    return np.ones(len(mass))
 
 
 def particle_map(comm: Comm, particles: Particles, box: Box, view: View) -> np.ndarray:
     """The number of particles in each pixel, unsmoothed."""
-    return _histogram(comm, particles, box, view, weighted=False)
+    return _histogram(comm, particles, box, view, _one_each)
 
 
 def quick_density_map(comm: Comm, particles: Particles, box: Box, view: View) -> np.ndarray:
-    """As `density_map`, for a view as wide as the box, at the cost of a histogram.
+    """As `density_map`, in the time and memory of a histogram, and with no kernel to compile.
 
-    It smooths after projecting, so voids behind a dense structure keep some of their grain.
+    It smooths after projecting, so voids behind a dense structure keep some of their grain. The
+    smoothing wraps around the image, even in a view that is narrower than the box.
     """
-    image = _histogram(comm, particles, box, view, weighted=True).astype(np.float32)
-    image *= view.pixels**2 * box.size / view.bounds(box)[1][2] / box.particle_count
-    k2 = np.add.outer(fftfreq(view.pixels) ** 2, rfftfreq(view.pixels) ** 2).astype(np.float32)
-    spacing = view.pixels * box.mean_spacing / box.size
+    tiers, (width, _, depth) = Tiers.of(comm, particles), view.bounds(box)[1]
+    pixel, density = width / view.pixels, np.zeros((view.pixels,) * 2, np.float32)
+
+    def share(tier: int, mass: np.ndarray) -> np.ndarray:
+        return (tiers.of_each(mass) == tier) * mass[:, 0] / (tiers.lightest * 8**tier)
+
+    for tier, spacing in enumerate(tiers.spacings(box).tolist()):
+        weigh = _one_each if particles.equal_masses else partial(share, tier)
+        image = _histogram(comm, particles, box, view, weigh).astype(np.float32)
+        image *= spacing**3 / (pixel**2 * depth)
+        density += _smooth(image, float(spacing / pixel))
+    return density
+
+
+def _smooth(image: np.ndarray, spacing: float) -> np.ndarray:
+    """`image` is 1 where the particles are `spacing` pixels apart."""
+    k2 = np.add.outer(fftfreq(len(image)) ** 2, rfftfreq(len(image)) ** 2).astype(np.float32)
     sigmas = np.geomspace(0.7, max(0.7, 2 * spacing), 8).tolist()
     windows = [np.exp(np.maximum(-2 * (np.pi * sigma) ** 2 * k2, -30)) for sigma in sigmas]
     # Each pixel's mass takes the first Gaussian that is as wide as the particles' spacing there.

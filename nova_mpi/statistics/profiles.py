@@ -26,6 +26,11 @@ class Profile(NamedTuple):
         return np.sqrt(self.edges[1:] * self.edges[:-1])
 
 
+def shell_edges(virial_radius: float, spacing: float, box: Box) -> np.ndarray:
+    """Radii that suit a halo whose particles began `spacing` apart."""
+    return np.geomspace(spacing / 50, min(2 * max(virial_radius, 0.3 * spacing), box.size / 2), 22)
+
+
 def density_profile(
     comm: Comm, particles: Particles, box: Box, centre: np.ndarray, edges: np.ndarray
 ) -> Profile:

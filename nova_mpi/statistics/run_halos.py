@@ -41,7 +41,12 @@ def kept_or_found(run: Run) -> Catalogue:
         else:
             log.warning(f"{path} was flagged without a WDM mass of {run.wdm_mass:g} keV")
     log.info(f"finding the halos of {run.snapshot}; `nova-mpi halos` would keep them")
-    found = find_and_flag(run)
+    return find_whole(run)
+
+
+def find_whole(run: Run, settings: Settings | None = None) -> Catalogue:
+    """Collective; all ranks get it."""
+    found = find_and_flag(run, settings)
     groups, halos, ids = (_gather(run.comm, share) for share in found[:3])
     return Catalogue(groups, halos, ids, found.box, found.settings)
 

@@ -82,7 +82,7 @@ class Run:
         return self.catalogue.box if self._given_catalogue else self.contents[1]
 
     @cached_property
-    def _has_snapshot(self) -> bool:
+    def has_snapshot(self) -> bool:
         """A catalogue may outlive its snapshot."""
         try:
             return bool(self.snapshot)
@@ -94,7 +94,7 @@ class Run:
     @cached_property
     def parameters(self) -> Parameters | None:
         """Those that the snapshot carries, if nova-mpi wrote it."""
-        if not self._has_snapshot:
+        if not self.has_snapshot:
             return None
         snapshot = self.snapshot
         return self.comm.on_root(lambda: stored_parameters(snapshot))
@@ -103,7 +103,7 @@ class Run:
     def provenance(self) -> Provenance:
         """The snapshot's own word comes first, then the user's, then the catalogue's."""
         known, cosmology, wdm_mass = Provenance(), self.box.cosmology, self._wdm_mass
-        if self._has_snapshot:
+        if self.has_snapshot:
             snapshot = self.snapshot
             known = self.comm.on_root(lambda: read_provenance(snapshot, cosmology))
         if self._given_catalogue and not (wdm_mass or known.spectrum or known.cutoff):

@@ -1,68 +1,28 @@
-"""`halos`, `power` and `plot`, on a real run and on a box with no halos."""
+"""`halos` and `power` on a real run and on a box with no halos, and mistaken requests."""
 
 import runpy
 import shutil
-import subprocess
-import sys
 
 import h5py
 import numpy as np
 import pytest
 import yt
-from colossus.cosmology import cosmology as colossus
+from cold_run import command, linear_theory
 from colossus.lss.mass_function import massFunction
+from matplotlib.figure import Figure
 from mock_halos import Mock, field
-from PIL import Image
 from scipy.spatial import cKDTree
-from support import ENVIRONMENT, SHARED, needs_shared, nova
+from support import SHARED, needs_shared, nova
 
 from nova_mpi import InputError, load_catalogue, load_snapshot
-from nova_mpi.cli.analysis import KINDS
-from nova_mpi.cli.app import app
-from nova_mpi.plots.curves import plot_mass_functions, plot_profiles
-from nova_mpi.plots.images import plot_maps
+from nova_mpi.plots.public import plot_mass_function
 from nova_mpi.statistics.mass_function import cumulative, halo_masses
 from nova_mpi.statistics.runs import Run
 
-PARAMETERS = """
-[cosmology]
-omega_matter = 0.3
-h = 0.7
-[initial_conditions]
-kind = "gaussian"
-particles_per_side = 32
-box_size = 32
-a_start = 0.005
-fixed_amplitudes = true
-power_spectrum = "linear.txt"
-[refinement]
-rule = "standard"
-min_particles = 8
-[output]
-scale_factors = [0.005, 1.0]
-halos = true
-"""
 
-
-def command(*arguments):
-    """In this process, which saves a second each time."""
-    app(list(map(str, arguments)), standalone_mode=False)
-
-
-def linear_theory():
-    values = {"flat": True, "H0": 70, "Om0": 0.3, "Ob0": 0.045, "sigma8": 0.8, "ns": 0.96}
-    return colossus.setCosmology("run", persistence="", relspecies=False, **values)
-
-
-@pytest.fixture(scope="module")
-def run(tmp_path_factory):
-    """Cold dark matter. The directory is then moved, and its inputs are deleted."""
-    directory, k = tmp_path_factory.mktemp("cdm"), np.geomspace(1e-4, 300, 1000)
-    np.savetxt(directory / "linear.txt", np.c_[k, linear_theory().matterPowerSpectrum(k)])
-    (directory / "run.toml").write_text(PARAMETERS)
-    nova("run", directory / "run.toml")
-    (directory / "linear.txt").unlink()
-    return (directory / "output").rename(directory / "moved")
+@pytest.fixture
+def run(cold_output):
+    return cold_output
 
 
 @pytest.fixture
@@ -70,12 +30,7 @@ def mock(tmp_path):
     return field().write(tmp_path / "mock.hdf5")
 
 
-def is_drawn(path):
-    return len(np.unique(Image.open(path).convert("L"))) > 50
-
-
-def test_a_run_leaves_catalogues_and_a_picture(run, tmp_path):
-    assert is_drawn(run / "summary.png")
+def test_a_run_leaves_catalogues(run, tmp_path):
     assert len(load_catalogue(run / "halos_000.hdf5").groups) == 0
     nova("halos", run, "-o", tmp_path / "again.hdf5", ranks=2)
     first, again = load_catalogue(run / "halos_001.hdf5"), load_catalogue(tmp_path / "again.hdf5")
@@ -126,39 +81,14 @@ def test_power_table_of_the_start_is_linear_theory(run, tmp_path):
         assert power[i] == pytest.approx(theory.matterPowerSpectrum(shell, 199).mean(), rel=0.02)
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_each_kind_of_plot_with_halos_and_without(run, tmp_path, kind):
-    early, path = run / "snapshot_000.hdf5", tmp_path / "picture.png"
-    for runs in ([early], [run] if kind == "summary" else [run, early]):
-        command("plot", kind, *runs, "--pixels", 64, "-o", path)
-        assert is_drawn(path)
-        path.unlink()
-
-
-def test_maps_share_their_scale_and_circle_the_halos(run):
-    figure = plot_maps([Run(run), Run(run / "snapshot_000.hdf5")])
-    late, early = figure.axes[:2]
-    assert late.images[0].get_clim() == early.images[0].get_clim()
-    assert "Mpc/h" in late.get_xlabel()
-    halos = load_catalogue(run / "halos_001.hdf5").halos
-    circles = np.concatenate([circles.get_offsets() for circles in late.collections])
-    expected = halos["position"][halos["host"] < 0, :2]
-    np.testing.assert_allclose(np.sort(circles, axis=0), np.sort(expected, axis=0), atol=1e-9)
-
-
-def test_empty_plots_say_so(run):
-    for plot in (plot_mass_functions, plot_profiles):
-        texts = plot([Run(run / "snapshot_000.hdf5")]).axes[0].texts
-        assert "no halos" in [text.get_text() for text in texts]
-
-
 def test_warm_scales_are_marked_and_light_halos_flagged(mock):
     command("halos", mock)
     assert not Run(mock).catalogue.halos["spurious"].any()
     warm = Run(mock, wdm_mass=0.05)
     halos = warm.catalogue.halos
     assert 0 < halos["spurious"].sum() < len(halos)
-    marks = {text.get_text(): text.xy[0] for text in plot_mass_functions([warm]).axes[0].texts}
+    axes = plot_mass_function(warm, ax=Figure().add_subplot())
+    marks = {text.get_text(): text.xy[0] for text in axes.texts}
     # The paper's fit, for Ωm = 0.3 and h = 0.7.
     radius = 0.049 * 0.05**-1.11 * 1.2**0.11 / 2
     assert marks["M$_{fs}$"] == pytest.approx(4 / 3 * np.pi * 8.326e10 * radius**3, rel=0.01)
@@ -187,24 +117,6 @@ def test_fewer_particles_than_ranks_give_an_empty_catalogue(tmp_path):
         catalogue = load_catalogue(tmp_path / name)
         assert len(catalogue.groups) == len(catalogue.halos) == len(catalogue.ids) == 0
     assert yt.load(tmp_path / "two_halos.hdf5").index.particle_count == {"Group": 0, "Subhalo": 0}
-
-
-def test_the_summary_needs_no_kernel_and_no_matplotlib(run, tmp_path):
-    script = f"""if True:
-        import sys
-        sys.modules["matplotlib"] = None
-        from pathlib import Path
-        from nova_mpi.plots.summary import save_summary
-        from nova_mpi.io.reading import read_particles
-        from nova_mpi.parallel.comm import serial
-        run = Path({str(run)!r})
-        particles, box = read_particles(None, run / "snapshot_001")
-        save_summary(serial(), Path("s.png"), particles, box, None, run)
-    """
-    environment = ENVIRONMENT | {"NOVA_MPI_CACHE": str(tmp_path)}
-    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=environment, check=True)
-    assert is_drawn(tmp_path / "s.png")
-    assert list(tmp_path.rglob("*.nbc")) == []
 
 
 @pytest.mark.parametrize(
