@@ -8,6 +8,7 @@ vector unit the CPU has.
 import operator
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
@@ -54,6 +55,20 @@ def _vectors(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
             )
         result.append(value)
     return result
+
+
+def _call(builder: Any, name: str, *values: Any) -> Any:
+    kind = ir.FunctionType(_FLOATS, [value.type for value in values])
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}")
+    return builder.call(function, values)
+
+
+def _as_mask(builder: Any, test: Any) -> Any:
+    return builder.zext(builder.bitcast(test, ir.IntType(8)), cgutils.intp_t)
+
+
+def _nearest_integers(builder: Any, value: Any) -> Any:
+    return builder.fptosi(_call(builder, "rint.v8f32", value), ir.VectorType(_INDEX, 8))
 
 
 def _define_operator(function: Any, instruction: str) -> None:
@@ -156,9 +171,7 @@ def add_rounded_xyz(typing: Any, field: Any, row: Any, value: Any) -> Any:
     """Adds the nearest integers to the `row`-th run of three uint32, which wrap."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind = ir.FunctionType(_FLOATS, [_FLOATS])
-        rint = cgutils.get_or_insert_function(builder.module, kind, "llvm.rint.v8f32")
-        steps = builder.fptosi(builder.call(rint, [values[2]]), ir.VectorType(_INDEX, 8))
+        steps = _nearest_integers(builder, values[2])
         pointer = _row_pointer(context, builder, signature, values, 3)
         moved = builder.add(builder.load(pointer, align=4), _shuffle(builder, steps, [0, 1, 2]))
         builder.store(moved, pointer, align=4)
@@ -225,9 +238,105 @@ def above(typing: Any, left: Any, right: Any) -> Any:
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         test = builder.fcmp_ordered(">", *_vectors(context, builder, signature.args, values))
-        return builder.zext(builder.bitcast(test, ir.IntType(8)), cgutils.intp_t)
+        return _as_mask(builder, test)
 
     return types.intp(left, right), lower
+
+
+@intrinsic
+def sqrt(typing: Any, value: Any) -> Any:
+    """Correctly rounded, unlike the CPUs' quick reciprocal roots, which differ by maker."""
+    return _vector(_vector), lambda c, builder, s, values: _call(builder, "sqrt.v8f32", values[0])
+
+
+def _item_pointer(context: Any, builder: Any, signature: Any, values: Any, kind: Any) -> Any:
+    """To item [`values[1]`, `values[2]`] of the array `values[0]`, as the start of a vector."""
+    array = context.make_array(signature.args[0])(context, builder, values[0])
+    index = [context.cast(builder, values[i], signature.args[i], types.intp) for i in (1, 2)]
+    item = cgutils.get_item_pointer(context, builder, signature.args[0], array, index)
+    return builder.bitcast(item, kind.as_pointer())
+
+
+@intrinsic
+def load_at(typing: Any, table: Any, row: Any, column: Any) -> Any:
+    """`table[row, column : column + 8]`. An int32 keeps its bits, to be moved but not summed."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_item_pointer(context, builder, signature, values, _FLOATS), align=4)
+
+    fits = _holds(table) or _holds(table, types.int32)
+    return (_vector(table, row, column), lower) if fits else None
+
+
+@intrinsic
+def store_at(typing: Any, table: Any, row: Any, column: Any, value: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointer = _item_pointer(context, builder, signature, values, _FLOATS)
+        builder.store(values[3], pointer, align=4)
+
+    fits = _holds(table) or _holds(table, types.int32)
+    return (types.void(table, row, column, _vector), lower) if fits else None
+
+
+@intrinsic
+def add_rounded_at(typing: Any, table: Any, row: Any, column: Any, value: Any) -> Any:
+    """Adds the nearest integers, which must be below 2³¹, to eight items of an int64 table."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        wide = ir.VectorType(ir.IntType(64), 8)
+        pointer = _item_pointer(context, builder, signature, values, wide)
+        terms = builder.sext(_nearest_integers(builder, values[3]), wide)
+        builder.store(builder.add(builder.load(pointer, align=8), terms), pointer, align=8)
+
+    return (types.void(table, row, column, _vector), lower) if _holds(table, types.int64) else None
+
+
+@intrinsic
+def _permute(typing: Any, value: Any, lanes: Any) -> Any:
+    """`lanes` holds integers."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        result, lanes = _FLOATS(None), builder.bitcast(values[1], ir.VectorType(_INDEX, 8))
+        if "+avx2" in context.codegen().magic_tuple()[2]:  # LLVM would not find this instruction
+            return _call(builder, "x86.avx2.permps", values[0], lanes)
+        for i in map(_INDEX, range(8)):
+            item = builder.extract_element(values[0], builder.extract_element(lanes, i))
+            result = builder.insert_element(result, item, i)
+        return result
+
+    return _vector(_vector, _vector), lower
+
+
+_CLEAR_BITS = ~np.arange(256)[:, None] >> np.arange(8) & 1
+_SET_LANES_FIRST = np.argsort(_CLEAR_BITS, axis=1, kind="stable").astype(np.int32)
+
+
+@inline
+def packed(value: Vector, mask: int) -> Vector:
+    """The lanes whose bit is set in `mask`, in order, and then the rest."""
+    return _permute(value, load_at(_SET_LANES_FIRST, mask, 0))
+
+
+@intrinsic
+def nonzero(typing: Any, integers: Any) -> Any:
+    """A mask of the lanes in which any bit is set."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        bits = builder.bitcast(values[0], ir.VectorType(_INDEX, 8))
+        return _as_mask(builder, builder.icmp_signed("!=", bits, bits.type(None)))
+
+    return types.intp(_vector), lower
+
+
+@intrinsic
+def count_lanes(typing: Any, mask: Any) -> Any:
+    return types.intp(types.intp), lambda c, builder, s, values: builder.ctpop(values[0])
+
+
+@inline
+def first_lanes(count: int) -> int:
+    """A mask of the first `count` lanes, or of all."""
+    return (1 << min(count, 8)) - 1
 
 
 @inline

@@ -22,8 +22,13 @@ class Footprint(NamedTuple):
 
 # Refined levels come on top of a run's, and grow as structure forms.
 RUN = Footprint(per_particle=45, per_base_cell=38, per_rank=200 << 20)
+TREE_RUN = Footprint(per_particle=170, per_base_cell=20, per_rank=200 << 20)
 START_ONLY = Footprint(per_particle=50, per_base_cell=0, per_rank=100 << 20)
 SNAPSHOT_BYTES, CHECKPOINT_BYTES = 45, 35  # for each particle
+
+
+def run_footprint(parameters: Parameters) -> Footprint:
+    return TREE_RUN if parameters.gravity.solver == "tree" else RUN
 
 
 def in_bytes(count: float) -> str:

@@ -7,6 +7,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from nova_mpi.core.errors import InputError
+from nova_mpi.parameters.gravity import other_solver
 from nova_mpi.parameters.inputs import KEYS_OF_KIND
 from nova_mpi.parameters.messages import explain
 from nova_mpi.parameters.schema import Parameters
@@ -33,12 +34,26 @@ def validate(
     except ValidationError as error:
         # A misspelt key comes first: it may be why another is missing.
         problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
-        place = f"{source}: " if source else "--set "
         causes = dict(map(explain, problems))
+    else:
+        causes = _keys_of_the_other_solver(parameters)
+    if causes:
+        place = f"{source}: " if source else "--set "
         lines = (f"{place}{names.get(key, key)}: {cause}" for key, cause in causes.items())
-        raise InputError("\n".join(lines)) from None
+        raise InputError("\n".join(lines))
     parameters._source, parameters._names = source or parameters._source, names
     return parameters
+
+
+def _keys_of_the_other_solver(parameters: Parameters) -> dict[str, str]:
+    other, keys = other_solver(parameters.gravity)
+    cause = f'belongs to the {other} solver, but gravity.solver is "{parameters.gravity.solver}"'
+    return {
+        f"{section}.{key}": cause
+        for section, own in keys.items()
+        for key in sorted(getattr(parameters, section).model_fields_set)
+        if own is True or (own and key in own)
+    }
 
 
 def reading_parameters(path: Path, overrides: Sequence[str]) -> Parameters | None:

@@ -2,12 +2,13 @@
 
 from itertools import pairwise
 from pathlib import Path
-from typing import Literal, Self, cast
+from typing import Any, Literal, Self, cast
 
 import tomli_w
 from pydantic import Field, PrivateAttr, ValidationInfo, field_validator, model_validator
 
 from nova_mpi.core.errors import InputError
+from nova_mpi.parameters.gravity import Gravity, other_solver
 from nova_mpi.parameters.inputs import CosmologySection, InitialConditions
 from nova_mpi.parameters.section import RelativePath, Section
 from nova_mpi.parameters.zoom import Zoom
@@ -75,15 +76,6 @@ class Refinement(Section):
     code's late snapshot."""
 
 
-class Gravity(Section):
-    """The multigrid solver of the refined levels."""
-
-    tolerance: float = Field(default=1e-4, ge=1e-5, le=0.1)
-    """The largest residual to accept, as a share of that of the parent level's potential."""
-    max_cycles: int = Field(default=100, ge=1)
-    """The run stops with an error if a solve needs more V-cycles."""
-
-
 class Time(Section):
     """The length of a step: the shortest that these limits allow."""
 
@@ -92,6 +84,8 @@ class Time(Section):
     speed of the last base step."""
     free_fall: float = Field(default=0.5, gt=0, le=1)
     """The longest step, in free-fall times of a level's densest cell."""
+    step_accuracy: float = Field(default=0.025, gt=0, le=1)
+    """`tree`: a particle's step is at most √(2 × this × softening length / acceleration)."""
     max_expansion: float = Field(default=0.08, gt=0, le=0.5)
     """The largest Δln a of a base step."""
     subcycle: bool = True
@@ -180,4 +174,5 @@ class Parameters(Section):
 
     def to_toml(self) -> str:
         """Every key that has a value, with absolute paths. It loads back to the same run."""
-        return tomli_w.dumps(self.model_dump(mode="json", exclude_none=True))
+        foreign: Any = other_solver(self.gravity)[1]
+        return tomli_w.dumps(self.model_dump(mode="json", exclude=foreign, exclude_none=True))

@@ -5,38 +5,42 @@ import shutil
 
 from nova_mpi.core.log import log
 from nova_mpi.core.particles import Box
+from nova_mpi.gravity.choice import complete_gravity
+from nova_mpi.gravity.tree.settings import describe_tree
 from nova_mpi.initial_conditions.kinds import open_start
 from nova_mpi.initial_conditions.resources import (
     CHECKPOINT_BYTES,
-    RUN,
     SNAPSHOT_BYTES,
     in_bytes,
     memory_needed,
     node_memory,
+    run_footprint,
 )
 from nova_mpi.io import names
 from nova_mpi.parallel.backends import choose_fft
 from nova_mpi.parallel.comm import Comm
 from nova_mpi.parameters import Parameters
-from nova_mpi.refinement.rule import Rule, complete_refinement, make_rule
+from nova_mpi.refinement.rule import Rule, make_rule
 from nova_mpi.running.marks import find_marks
 
 
 def check_run(comm: Comm, parameters: Parameters, nodes: int | None = None) -> None:
     """Logs the estimates, or raises what the run would. Collective; writes nothing."""
     parameters = choose_fft(comm, parameters)
-    start = open_start(comm, parameters, RUN, nodes)
+    footprint, tree = run_footprint(parameters), parameters.gravity.solver == "tree"
+    start = open_start(comm, parameters, footprint, nodes)
     box = start.box
-    parameters = complete_refinement(parameters, box)
-    memory = memory_needed(parameters, box.particle_count, max(comm.size, nodes or 1), RUN)
+    parameters = complete_gravity(parameters, box)
+    memory = memory_needed(parameters, box.particle_count, max(comm.size, nodes or 1), footprint)
     start.announce()
     rule = make_rule(parameters)
     rule.adapt(start.finest_spacing / box.size)
     find_marks(start, rule)
-    for line in _resolution(parameters, box, rule):
+    for line in describe_tree(parameters, box) if tree else _resolution(parameters, box, rule):
         log.info(line)
+    more = "on ranks that share a large halo" if tree else "where the mesh refines"
     log.info(
-        f"memory: about {in_bytes(memory)} over all ranks, and more where the mesh refines; "
+        f"memory: about {in_bytes(memory)} over all ranks, and more {more}; "
         f"this node has {in_bytes(node_memory())}"
     )
     comm.on_root(lambda: _check_disk(parameters, box))

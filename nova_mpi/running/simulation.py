@@ -14,8 +14,10 @@ from nova_mpi.core.errors import InputError
 from nova_mpi.core.log import log, start_logging
 from nova_mpi.core.particles import Box
 from nova_mpi.domain.store import ParticleStore
+from nova_mpi.gravity.choice import complete_gravity
+from nova_mpi.gravity.tree.settings import describe_tree
 from nova_mpi.initial_conditions.kinds import open_start
-from nova_mpi.initial_conditions.resources import RUN
+from nova_mpi.initial_conditions.resources import run_footprint
 from nova_mpi.initial_conditions.saving import save_spectrum
 from nova_mpi.integrator.leapfrog import Leapfrog
 from nova_mpi.io.checkpoint import read_newest_checkpoint
@@ -27,7 +29,7 @@ from nova_mpi.parallel.failure import failing_together
 from nova_mpi.parallel.launch import join_job
 from nova_mpi.parameters import Parameters
 from nova_mpi.parameters.output_times import check_expansion, fit_outputs
-from nova_mpi.refinement.rule import RefinementRule, Rule, complete_refinement, make_rule, name_of
+from nova_mpi.refinement.rule import RefinementRule, Rule, make_rule, name_of
 from nova_mpi.running.engine import resume_engine, start_engine
 from nova_mpi.running.loop import Result, evolve
 from nova_mpi.running.marks import with_marks
@@ -119,11 +121,11 @@ def _begin(
 ) -> tuple[Parameters, Leapfrog]:
     """The integrator at the initial conditions, and the parameters with defaults filled in."""
     parameters = choose_fft(comm, _naming(parameters, rule))
-    start = open_start(comm, parameters, RUN)
+    start = open_start(comm, parameters, run_footprint(parameters))
     start.announce()
     save_spectrum(start)
     particles, box = start.particles(), start.box
-    parameters = complete_refinement(fit_outputs(parameters, box.cosmology, box.a), box)
+    parameters = complete_gravity(fit_outputs(parameters, box.cosmology, box.a), box)
     chosen = make_rule(parameters, rule)
     _announce(comm, parameters, box, chosen)
     store = ParticleStore(comm, with_marks(start, chosen, particles))
@@ -191,10 +193,11 @@ def _naming(parameters: Parameters, rule: RefinementRule | None) -> Parameters:
 
 def _announce(comm: Comm, parameters: Parameters, box: Box, rule: Rule) -> None:
     mesh = parameters.mesh
+    method = f"rule {rule.name}, levels {mesh.base_level} to {mesh.max_level}, {mesh.fft} FFT"
+    if parameters.gravity.solver == "tree":
+        method = "\n".join(describe_tree(parameters, box))
     log.info(
         f"nova-mpi {__version__} on {comm.size} rank{'s' * (comm.size > 1)}: "
         f"{box.particle_count} particles in {box.size:g} Mpc/h, "
-        f"a = {box.a:g} to {parameters.output.scale_factors[-1]:g}\n"
-        f"rule {rule.name}, "
-        f"levels {mesh.base_level} to {mesh.max_level}, {mesh.fft} FFT"
+        f"a = {box.a:g} to {parameters.output.scale_factors[-1]:g}\n{method}"
     )
