@@ -85,6 +85,15 @@ class Mock:
         momentum = self.v * self.box.a / (100 * size)
         return Particles.create(to_fixed_point(self.x / size), momentum, 1 + np.arange(total))
 
+    def direct_mass(self, centre, density, weights=None):
+        """All particles before the first, from the tenth on, with a lower mean density inside."""
+        size = self.box.size
+        r = np.linalg.norm((self.x - centre + size / 2) % size - size / 2, axis=1)
+        weights = np.ones(len(r)) if weights is None else weights
+        mass = np.cumsum(weights[np.argsort(r)], dtype=float) * self.box.particle_mass
+        thin = mass < density * 4 / 3 * np.pi * np.sort(r) ** 3
+        return mass[8 + thin[9:].argmax()]
+
     def write(self, path, **options):
         return write_snapshot(serial(), path, self.particles(), self.box, **options)
 

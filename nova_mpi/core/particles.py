@@ -88,3 +88,8 @@ def to_fixed_point(x: np.ndarray) -> np.ndarray:
 def from_fixed_point(position: np.ndarray) -> np.ndarray:
     """`Particles.position` in boxes, in [0, 1)."""
     return position * 2.0**-POSITION_BITS
+
+
+def offsets(position: np.ndarray, origin: np.ndarray) -> np.ndarray:
+    """The shortest periodic vectors, in boxes, from a fixed-point `origin` to each position."""
+    return from_fixed_point((position - origin).view(np.int32))

@@ -1,39 +1,37 @@
 """The halo finder: groups → bound halos → spherical overdensities → flags."""
 
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from nova_mpi.core.particles import Box, Particles, from_fixed_point
+from nova_mpi.core.log import log
+from nova_mpi.core.particles import Box, Particles
 from nova_mpi.halos import spurious
-from nova_mpi.halos.distributed import Domain, sums_before
-from nova_mpi.halos.fof import friends_of_friends
+from nova_mpi.halos.fof import Groups, friends_of_friends
+from nova_mpi.halos.members import whole_groups
+from nova_mpi.halos.memory import members_that_fit
 from nova_mpi.halos.overdensity import measure_overdensities
-from nova_mpi.halos.properties import measure_members
-from nova_mpi.halos.substructure import Group
+from nova_mpi.halos.sampling import draw_sample, extend_split
+from nova_mpi.halos.segments import ranges
+from nova_mpi.halos.settings import Settings
+from nova_mpi.halos.splitting import Split, split_group
 from nova_mpi.io.catalogue import GROUP, HALO, Findings, Share
 from nova_mpi.parallel.comm import Comm
+from nova_mpi.parallel.rows import sums_before
 
+Rounding = Callable[[Particles], np.ndarray]
 _ZOOM_RATIO = 7.5  # of masses: a zoom has 8 at least, and dark matter over gas is about 5.4
 
 
-@dataclass(frozen=True)
-class Settings:
-    """Lengths are in mean particle spacings."""
+class _Rows(NamedTuple):
+    """Some groups, with their halos. Offsets count from the start of each group."""
 
-    linking_length: float = 0.2
-    min_members: int = 20
-    unbind: bool = True
-    softening: float = 0.02  # Plummer's, for binding energies
-
-
-class _Split(NamedTuple):
-    """One group, before the ranks have agreed on any numbering."""
-
-    group: np.ndarray  # one row
-    halos: np.ndarray  # if none is bound, one row for the whole group stands in
-    ids: np.ndarray
+    numbers: np.ndarray
+    groups: np.ndarray
+    halos: np.ndarray
+    ids: np.ndarray  # of the whole groups
 
 
 def find_halos(
@@ -42,42 +40,56 @@ def find_halos(
     box: Box,
     settings: Settings | None = None,
     origin: spurious.Origin | None = None,
+    as_stored: Rounding | None = None,
 ) -> Findings:
-    """Takes any share of the particles, and leaves them as they are. Collective."""
+    """Takes any share of the particles, and neither moves nor copies them all. Collective.
+
+    `as_stored` rounds momenta as a snapshot does, so that a run's own particles give the
+    catalogue that their snapshot would.
+    """
     settings, origin = settings or Settings(), origin or spurious.Origin()
     spacing = finest_spacing(comm, particles, box)
     length = settings.linking_length * spacing / box.size
-    domain = Domain(comm, particles, length)
-    found = friends_of_friends(domain, length, settings.min_members)
-    found.sort(key=lambda members: (-members.size, members.ids.min()))
-    splits = [_split(members, box, spacing, settings) for members in found]
-    groups = np.concatenate([np.empty(0, GROUP), *(split.group for split in splits)])
-    halos = np.concatenate([np.empty(0, HALO), *(split.halos for split in splits)])
-    ids = np.concatenate([np.empty(0, np.uint64), *(split.ids for split in splits)])
-    least_ids = np.array([split.ids.min() for split in splits], np.uint64)
-    del found, splits
+    linked = friends_of_friends(comm, particles, length, settings.min_members)
+    limit = settings.max_members or members_that_fit(comm, linked.sizes)
+    sampled = comm.sum(int((linked.sizes.rows > limit).sum()))
+    settings = replace(settings, max_members=limit if sampled else 0)
+    if sampled:
+        log.warning(
+            f"groups of over {limit:,} members ({sampled} of them) are split from samples of that "
+            "size, and lose their smallest subhalos. `nova-mpi halos --max-members` sets the limit"
+        )
+    splitter = _Splitter(comm, box, spacing, settings, origin, as_stored)
+    large, large_ids = splitter.sampled_groups(particles, linked, sampled)
+    empty = (np.empty(0, kind) for kind in (np.int64, GROUP, HALO, np.uint64))
+    parts = [_Rows(*empty), *large, *splitter.whole_groups(particles, linked, sampled)]
+    del linked
+    numbers, groups, halos, ids = map(np.concatenate, zip(*parts, strict=True))
+    del parts
 
-    group_index = _number_groups(comm, groups, least_ids)
+    groups["offset"] = sums_before(comm, numbers, groups["size"])
+    first_halo = sums_before(comm, numbers, groups["halos"])
+    groups["first_halo"] = np.where(groups["halos"], first_halo, -1)
     rows_of_group = np.maximum(groups["halos"], 1)
-    parent, place = _places(rows_of_group)
+    parent = np.repeat(np.arange(len(groups)), rows_of_group)
     bound = groups["halos"][parent] > 0
-    halo_index = np.where(bound, groups["first_halo"][parent] + place, -1)
-    starts = (np.cumsum(groups["size"]) - groups["size"])[parent] + halos["offset"]
-    members = list(map(slice, starts, starts + halos["size"]))
-    halos["group"] = group_index[parent]
+    halo_index = np.where(bound, ranges(first_halo, rows_of_group), -1)
+    halos["group"] = numbers[parent]
     halos["offset"] += groups["offset"][parent]
 
-    measure_overdensities(comm, halos, halo_index, domain.particles, box)
-    halos["sphericity"] = spurious.protohalo_sphericities(comm, origin, ids, members)
+    measure_overdensities(comm, halos, halo_index, particles, box)
     spurious.flag(halos, bound, origin.limit_mass)
     for name in set(GROUP.names or ()) & set(HALO.names or ()) - {"size", "mass", "velocity"}:
-        groups[name] = halos[name][place == 0]
+        groups[name] = halos[name][np.cumsum(rows_of_group) - rows_of_group]
 
-    group_of_id, place_of_id = _places(groups["size"])
+    whole = groups[numbers >= sampled]
+    members = Share(ranges(whole["offset"], whole["size"]), ids)
+    if sampled:
+        members = Share(*map(np.concatenate, zip(*large_ids, members, strict=True)))
     return Findings(
-        Share(group_index, groups),
+        Share(numbers, groups),
         Share(halo_index[bound], halos[bound]),
-        Share(groups["offset"][group_of_id] + place_of_id, ids),
+        members,
         box,
         asdict(settings) | {"limit_mass": origin.limit_mass},
     )
@@ -92,33 +104,56 @@ def finest_spacing(comm: Comm, particles: Particles, box: Box) -> float:
     return box.mean_spacing * (lightest ** (1 / 3) if heaviest > _ZOOM_RATIO * lightest else 1)
 
 
-def _places(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For items in consecutive runs of these sizes: each one's run, and its place in that."""
-    run = np.repeat(np.arange(len(sizes)), sizes)
-    return run, np.arange(len(run)) - (np.cumsum(sizes) - sizes)[run]
+class _Splitter(NamedTuple):
+    """Turns groups into rows. The public methods are collective."""
 
+    comm: Comm
+    box: Box
+    spacing: float
+    settings: Settings
+    origin: spurious.Origin
+    as_stored: Rounding | None
 
-def _split(members: Particles, box: Box, spacing: float, settings: Settings) -> _Split:
-    group = Group(members, box, settings.softening * spacing)
-    clumps = group.halos(settings.min_members, settings.unbind)
-    summary = np.zeros(1, GROUP)
-    summary["size"], summary["mass"], summary["halos"] = members.size, group.mass.sum(), len(clumps)
-    summary["velocity"] = np.average(group.v, axis=0, weights=group.mass)
+    def whole_groups(self, particles: Particles, linked: Groups, first: int) -> Iterator[_Rows]:
+        for batch in whole_groups(self.comm, particles, linked, first):
+            numbers, splits, ids = np.array(list(batch), np.int64), [], []
+            for number in numbers.tolist():
+                splits.append(self._split(self._rounded(batch[number])))
+                ids.append(batch.pop(number).ids[splits[-1].order])
+            yield self._rows(numbers, splits, np.concatenate([np.empty(0, np.uint64), *ids]))
 
-    clumps = clumps or [group.clump(np.arange(members.size))]
-    halos = np.zeros(len(clumps), HALO)
-    rows = np.concatenate(
-        [c.rows[measure_members(halo, c, box)] for halo, c in zip(halos, clumps, strict=True)]
-    )
-    halos["position"] = from_fixed_point(members.position[[c.centre for c in clumps]]) * box.size
-    halos["offset"] = np.cumsum(halos["size"]) - halos["size"]
-    return _Split(summary, halos, np.append(members.ids[rows], np.delete(members.ids, rows)))
+    def sampled_groups(
+        self, particles: Particles, linked: Groups, count: int
+    ) -> tuple[list[_Rows], list[Share]]:
+        """Rank 0 gets the rows of the first `count` groups, and each rank its own members."""
+        comm, rows, ids, offset = self.comm, [], [], 0
+        for number in range(count):
+            members = self._rounded(particles.select(linked.rows(linked.held == number)))
+            sample = draw_sample(comm, members, self.settings.max_members)
+            split = self._split(sample)
+            found = self._rows(np.array([number]), [split], sample.ids[split.order])
+            split = split._replace(halos=found.halos)
+            group, halos, places = extend_split(comm, members, sample, split, self.box)
+            if comm.is_root:
+                rows.append(_Rows(found.numbers, group, halos, found.ids[:0]))
+            order = np.argsort(places)
+            ids.append(Share(offset + places[order], members.ids[order]))
+            offset += int(group["size"][0])
+        return rows, ids
 
+    def _split(self, members: Particles) -> Split:
+        return split_group(members, self.box, self.spacing, self.settings)
 
-def _number_groups(comm: Comm, groups: np.ndarray, least_ids: np.ndarray) -> np.ndarray:
-    """Each group's place by falling size, then by least ID. Sets `offset` and `first_halo`."""
-    ones = np.ones(len(groups), np.int64)
-    keys = ((2**31 - groups["size"]) << 32 | sums_before(comm, least_ids, ones)).astype(np.uint64)
-    groups["offset"] = sums_before(comm, keys, groups["size"])
-    groups["first_halo"] = np.where(groups["halos"], sums_before(comm, keys, groups["halos"]), -1)
-    return sums_before(comm, keys, ones)
+    def _rounded(self, members: Particles) -> Particles:
+        if self.as_stored:
+            members.momentum[:] = self.as_stored(members)
+        return members
+
+    def _rows(self, numbers: np.ndarray, splits: list[Split], ids: np.ndarray) -> _Rows:
+        groups = np.concatenate([np.empty(0, GROUP), *(split.group for split in splits)])
+        halos = np.concatenate([np.empty(0, HALO), *(split.halos for split in splits)])
+        first = np.repeat(np.cumsum(groups["size"]) - groups["size"], groups["halos"].clip(1))
+        starts = first + halos["offset"]
+        members = list(map(slice, starts, starts + halos["size"]))
+        halos["sphericity"] = spurious.protohalo_sphericities(self.comm, self.origin, ids, members)
+        return _Rows(numbers, groups, halos, ids)

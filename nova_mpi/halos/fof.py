@@ -1,59 +1,109 @@
-"""Friends-of-friends groups, across ranks and the periodic boundary."""
+"""Friends-of-friends groups, across ranks and the periodic boundary.
+
+Regions are linked one after another, which bounds the memory. That gives pieces of groups, and
+the pieces that meet across the regions' borders are then joined. A piece's name is
+(its row on the rank that linked it) × ranks + that rank.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from nova_mpi.core.particles import Particles, from_fixed_point
 from nova_mpi.domain.hilbert import hilbert_keys
-from nova_mpi.halos.distributed import Domain, deal_out, segments
+from nova_mpi.halos.regions import regions
 from nova_mpi.halos.search.boxes import nest_boxes
+from nova_mpi.halos.search.curve import CHUNK
 from nova_mpi.halos.search.links import link
+from nova_mpi.io.catalogue import Share
+from nova_mpi.parallel.comm import Comm
+from nova_mpi.parallel.rows import look_up, sums_before
+
+REGION = 1 << 18  # particles that a rank links at a time
+_NO_ID = np.iinfo(np.uint64).max
 
 
-def friends_of_friends(domain: Domain, length: float, min_members: int) -> list[Particles]:
-    """This rank's share of the groups, each whole and in an order that no cut affects.
+class Groups(NamedTuple):
+    """Groups are numbered by falling size, and then by least ID."""
 
-    `length` is in boxes, and no more than the domain's reach. Collective.
-    """
-    comm, particles = domain.comm, domain.particles
-    first_rows = np.cumsum([0, *comm.allgather(particles.size)])
-    labels = _labels(domain, length, first_rows[comm.rank])
+    sizes: Share  # of some groups: each is on one rank
+    held: np.ndarray  # the groups that this rank's particles are in; some may repeat, or be −1
+    slots: np.ndarray  # for each particle here, its entry in `held`
 
-    # A label is the global row of one member. The rank with that row counts the group.
-    names, group, counts = np.unique(labels, return_inverse=True, return_counts=True)
-    owner = np.searchsorted(first_rows, names, "right") - 1
-    source, rows, counts = comm.route(
-        owner, np.full(len(names), comm.rank), names - first_rows[owner], counts
-    )
-    # The names were sorted by owner, so the answers come back in their order.
-    sizes = np.bincount(rows, counts).astype(np.int64)
-    large, home = sizes >= min_members, np.full(len(sizes), -1)
-    home[large] = deal_out(comm, sizes[large])
-    (home,) = comm.route(source, home[rows])
-    rows = np.flatnonzero(home[group] >= 0)
-    labels, *columns = comm.route(home[group[rows]], labels[rows], *particles.select(rows))
-
-    members = Particles(*columns)
-    names, group = np.unique(labels, return_inverse=True)
-    order = np.lexsort((members.ids, hilbert_keys(members.position), group))
-    members = members.select(order)
-    return [members.select(rows) for rows in segments(group[order], len(names))]
+    def rows(self, chosen: np.ndarray) -> np.ndarray:
+        """The particles here whose entry in `held` is chosen."""
+        starts = range(0, max(1, len(self.slots)), CHUNK)
+        found = (i + np.flatnonzero(chosen[self.slots[i : i + CHUNK]]) for i in starts)
+        return np.concatenate([rows.astype(np.uint32) for rows in found])
 
 
-def _labels(domain: Domain, length: float, first_row: int) -> np.ndarray:
-    """For each particle here, the least global row in its group."""
-    comm, count = domain.comm, domain.particles.size
-    ranks, rows = domain.border()
-    (ghosts,) = comm.route(ranks, domain.particles.position[rows])
-    position = np.concatenate((domain.particles.position, ghosts))
-    order = np.argsort(hilbert_keys(position), kind="stable") if len(ghosts) else slice(None)
-    piece = np.empty(len(position), np.int64)
-    piece[order] = link(nest_boxes(from_fixed_point(position[order])), length)
+def friends_of_friends(comm: Comm, particles: Particles, length: float, min_members: int) -> Groups:
+    """`length` is in boxes. Collective."""
+    names, pieces, meetings = _link_regions(comm, particles.position, length, min_members)
+    roots = _join(comm, pieces, meetings)
 
-    label_of_piece = np.full(len(position), np.iinfo(np.int64).max)
-    np.minimum.at(label_of_piece, piece[:count], first_row + np.arange(count))
-    # Both ranks see a link that crosses a cut, so each round carries labels over one more cut.
+    # Each rank counts its particles of each piece, for the rank of the group's first piece.
+    chunks = [names[start : start + CHUNK] for start in range(0, len(names), CHUNK)]
+    held = np.unique(np.concatenate([[-1], *map(np.unique, chunks)]))
+    counts, least = np.zeros(len(held), np.int64), np.full(len(held), _NO_ID, np.uint64)
+    for i, chunk in enumerate(chunks):
+        rows = np.flatnonzero(chunk >= 0)
+        slots = np.searchsorted(held, chunk[rows])
+        np.add.at(counts, slots, 1)
+        np.minimum.at(least, slots, particles.ids[i * CHUNK + rows])
+        chunk[:], chunk[rows] = 0, slots
+    root = look_up(comm, pieces, roots, held[1:])[0]
+    rows, counts, least = comm.route(root % comm.size, root // comm.size, counts[1:], least[1:])
+    sizes, least_ids = np.zeros(len(pieces), np.int64), np.full(len(pieces), _NO_ID, np.uint64)
+    np.add.at(sizes, rows, counts)
+    np.minimum.at(least_ids, rows, least)
+
+    large = np.flatnonzero(sizes >= min_members)
+    falling = comm.max(sizes.max(initial=0)) - sizes[large]
+    numbers = sums_before(comm, falling, np.ones(len(large), np.int64), least_ids[large])
+    number, is_large = look_up(comm, pieces[large], numbers, root)
+    order = np.argsort(numbers)
+    share = Share(numbers[order], sizes[large[order]])
+    return Groups(share, np.append(-1, np.where(is_large, number, -1)), names)
+
+
+def _link_regions(
+    comm: Comm, position: np.ndarray, length: float, min_members: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each particle's piece or −1; the pieces named here; and pairs of pieces that meet."""
+    total = comm.sum(len(position))
+    names = np.empty(len(position), np.int32 if total < 2**32 else np.int64)
+    named, ghost_rows, ghost_names = 0, [], []
+    for own, ghosts in regions(comm, position, length, max(1, -(-total // (REGION * comm.size)))):
+        count = int(own.borrowed.sum())
+        piece = _pieces(np.concatenate((own.send(position), ghosts.send(position))), length)
+        size = np.bincount(piece[:count], minlength=len(piece))
+        kept = size >= min_members
+        kept[piece[count:]] = size[piece[count:]] > 0  # it may go on in another region
+        name = np.full(len(piece), -1, names.dtype)
+        name[kept] = (named + np.arange(kept.sum())) * comm.size + comm.rank
+        named += int(kept.sum())
+        names[own.rows] = own.answer(name[piece[:count]])
+        met = ghosts.answer(name[piece[count:]])
+        ghost_rows.append(ghosts.rows[met >= 0])
+        ghost_names.append(met[met >= 0])
+    meetings = np.stack((names[np.concatenate(ghost_rows)], np.concatenate(ghost_names)))
+    return names, np.arange(named) * comm.size + comm.rank, np.unique(meetings, axis=1)
+
+
+def _pieces(position: np.ndarray, length: float) -> np.ndarray:
+    order, piece = np.argsort(hilbert_keys(position)), np.empty(len(position), np.int64)
+    piece[order] = link(nest_boxes(from_fixed_point(position.take(order, 0))), length)
+    return piece
+
+
+def _join(comm: Comm, pieces: np.ndarray, meetings: np.ndarray) -> np.ndarray:
+    """For each piece that was named here, the least name in its group."""
+    one, other = comm.route(meetings[0] % comm.size, *meetings)
+    roots = pieces.copy()
+    # Both regions see a link that crosses a border, so each round carries names over one more.
     while True:
-        (theirs,) = comm.route(ranks, label_of_piece[piece[rows]])
-        if not comm.any((theirs < label_of_piece[piece[count:]]).any()):
-            return label_of_piece[piece[:count]]
-        np.minimum.at(label_of_piece, piece[count:], theirs)
+        rows, offered = comm.route(other % comm.size, other // comm.size, roots[one // comm.size])
+        if not comm.any((offered < roots[rows]).any()):
+            return roots
+        np.minimum.at(roots, rows, offered)

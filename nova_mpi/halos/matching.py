@@ -5,6 +5,7 @@ from math import isclose
 import numpy as np
 
 from nova_mpi.core.errors import InputError
+from nova_mpi.halos.segments import ranges
 from nova_mpi.io.catalogue import Catalogue
 
 
@@ -52,9 +53,8 @@ def match_by_position(first: Catalogue, second: Catalogue, reach: float = 2.0) -
 def _membership(catalogue: Catalogue) -> tuple[np.ndarray, np.ndarray]:
     """The IDs of all bound particles, and the halo of each."""
     sizes = catalogue.halos["size"]
-    halo = np.repeat(np.arange(len(sizes)), sizes)
-    shift = catalogue.halos["offset"] - (np.cumsum(sizes) - sizes)
-    return catalogue.ids[np.arange(len(halo)) + shift[halo]], halo
+    rows = ranges(catalogue.halos["offset"], sizes)
+    return catalogue.ids[rows], np.repeat(np.arange(len(sizes)), sizes)
 
 
 def _mutual_best(one: np.ndarray, two: np.ndarray, merit: np.ndarray, count: int) -> np.ndarray:

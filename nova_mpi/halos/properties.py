@@ -6,7 +6,7 @@ import numpy as np
 
 from nova_mpi.core.particles import Box
 from nova_mpi.core.units import GRAVITY
-from nova_mpi.halos.substructure import Clump, hubble_rate
+from nova_mpi.halos.substructure import Clump
 
 INNERMOST = 10  # particles; fewer measure neither a density nor a circular velocity
 FIT_FROM = 0.05  # of R200c; further in, a simulated profile is seldom resolved
@@ -29,49 +29,54 @@ def radius_of(mass: np.ndarray | float, density: float) -> np.ndarray:
 
 def axis_ratios(vectors: np.ndarray, mass: np.ndarray) -> np.ndarray:
     """b/a and c/a: roots of the eigenvalue ratios of the second moments about the mean."""
-    centred = vectors.T.copy()
+    centred = vectors.T.astype(np.float64, order="C")
     centred -= np.einsum("jn,n", centred, mass)[:, None] / mass.sum()
-    moments = np.linalg.eigvalsh(np.einsum("jn,kn", centred * mass, centred)).clip(0)
+    centred *= np.sqrt(mass)
+    moments = np.linalg.eigvalsh(np.einsum("jn,kn", centred, centred)).clip(0)
     return np.sqrt(moments[1::-1] / moments[2]) if moments[2] else np.zeros(2)
 
 
 def measure_members(row: np.void, clump: Clump, box: Box) -> np.ndarray:
     """Fills the columns that need only the members. Returns their order by radius."""
-    radius = np.linalg.norm(clump.r, axis=1)
+    radius = np.sqrt(np.einsum("ij,ij->i", clump.r, clump.r, dtype=np.float64))
     order = np.argsort(radius, kind="stable")
     row["size"], row["mass"], row["velocity"] = len(order), clump.mass.sum(), clump.mean(clump.v)
-    outer = slice(min(INNERMOST, len(order)) - 1, None)
-    r = np.maximum(radius[order][outer], 1e-12)
-    circular2 = GRAVITY * np.cumsum(clump.mass[order])[outer] / r
-    row["vmax"], row["rmax"] = np.sqrt(circular2.max()), r[circular2.argmax()] / box.a
+    _measure_profile(row, radius[order] / box.a, np.cumsum(clump.mass[order]), box)
+    del radius
     row["axis_ratios"] = axis_ratios(clump.r, clump.mass)
-    row["virial_ratio"] = clump.virial_ratio(clump.v + hubble_rate(box) * clump.r)
+    v = clump.with_hubble_flow(box)
+    row["virial_ratio"] = clump.virial_ratio(v)
+    v -= clump.mean(v)
+    row["dispersion"] = np.sqrt(clump.mean(np.einsum("ij,ij->i", v, v)) / 3)
+    turning = np.einsum("i,ij,ik", clump.mass, clump.r, v) / row["mass"]
+    row["spin"] = (turning - turning.T)[(1, 2, 0), (2, 0, 1)]
     inner = order[: max(len(order) // 2, 2 * INNERMOST)]
     row["isotropy"] = axis_ratios(clump.v[inner], clump.mass[inner])[1]
-    measure_spheres(row, radius[order] / box.a, clump.mass[order], np.inf, overdensities(box))
     return order
 
 
-def measure_spheres(
-    row: np.void, r: np.ndarray, mass: np.ndarray, reach: float, densities: dict[str, float]
-) -> bool:
-    """Fills the spherical overdensity columns, from all particles within `reach`, nearest first.
+def _measure_profile(row: np.void, r: np.ndarray, enclosed: np.ndarray, box: Box) -> None:
+    outer = slice(min(INNERMOST, len(r)) - 1, None)
+    circular2 = GRAVITY / box.a * enclosed[outer] / np.maximum(r[outer], 1e-12)
+    row["vmax"], row["rmax"] = np.sqrt(circular2.max()), r[outer][circular2.argmax()]
+    for name, density in overdensities(box).items():
+        mass = mass_at_density(r, enclosed, density, whole=True)
+        row["m" + name], row["r" + name] = mass, radius_of(mass, density)
+    row["concentration"] = concentration(r, enclosed, row["r200c"])
 
-    Each radius is the first at which the mean density falls to its threshold; it is 0 if the
-    innermost particles are below that already. Returns false if `reach` is too short to tell.
+
+def mass_at_density(r: np.ndarray, enclosed: np.ndarray, density: float, whole: bool) -> float:
+    """The mass before the first particle at which the mean density inside is below `density`.
+
+    It is 0 if the innermost particles are below that already, and infinite if none is, unless
+    the profile is `whole`.
     """
-    enclosed = np.cumsum(mass)[INNERMOST - 1 :]
-    r_here, r_next = r[INNERMOST - 1 :], np.append(r[INNERMOST:], reach)
-    for name, density in densities.items():
-        radius = radius_of(enclosed, density)
-        row["m" + name] = row["r" + name] = 0
-        if len(radius) and radius[0] >= r_here[0]:
-            last = np.argmax(radius < r_next)
-            if radius[last] >= r_next[last]:
-                return False
-            row["m" + name], row["r" + name] = enclosed[last], radius[last]
-    row["concentration"] = _concentration(r / row["r200c"], mass) if row["r200c"] else np.nan
-    return True
+    outer = r[INNERMOST - 1 :]
+    thin = enclosed[INNERMOST - 1 :] < 4 / 3 * pi * density * outer * outer * outer
+    if not thin.any():
+        return np.inf if not whole else float(enclosed[-1]) if len(thin) else 0.0
+    first = int(thin.argmax())
+    return float(enclosed[INNERMOST - 2 + first]) if first else 0.0
 
 
 def nfw_mass(x: np.ndarray) -> np.ndarray:
@@ -83,10 +88,10 @@ _SHELLS = np.diff(nfw_mass(np.outer(_TRIAL_CONCENTRATIONS, _FIT_EDGES)))
 _LOG_SHARES = np.log(_SHELLS / _SHELLS.sum(axis=1, keepdims=True))
 
 
-def _concentration(x: np.ndarray, mass: np.ndarray) -> float:
-    """The likeliest c of an NFW profile, given sorted radii in units of R200c."""
-    edges = np.searchsorted(x, _FIT_EDGES)
+def concentration(r: np.ndarray, enclosed: np.ndarray, r200c: float) -> float:
+    """The likeliest c of an NFW profile, given the mass within each of the sorted radii."""
+    edges = np.searchsorted(r, r200c * _FIT_EDGES)
     if edges[-1] - edges[0] < 2 * INNERMOST:
         return np.nan
-    shells = np.diff(np.append(0, np.cumsum(mass))[edges])
+    shells = np.diff(np.where(edges, enclosed[edges - 1], 0))
     return float(_TRIAL_CONCENTRATIONS[np.einsum("cs,s", _LOG_SHARES, shells).argmax()])

@@ -1,12 +1,12 @@
 """Real or spurious: the tests that flag a halo. None of them removes it."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from nova_mpi.core.errors import InputError
-from nova_mpi.core.particles import Particles, from_fixed_point, to_fixed_point
-from nova_mpi.halos.distributed import look_up, offsets
+from nova_mpi.core.particles import from_fixed_point, offsets, to_fixed_point
 from nova_mpi.halos.properties import axis_ratios
 from nova_mpi.parallel.comm import Comm
 
@@ -22,8 +22,9 @@ VIRIAL_RANGE = (0.5, 2.0)
 class Origin(NamedTuple):
     """What is known of where the particles began."""
 
-    initial: Particles | None = None  # any share of the initial conditions
-    name: str = ""  # of their file
+    # From IDs to fixed-point positions, and whether each is known. Collective.
+    locate: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None
+    name: str = ""  # of the initial conditions
     limit_mass: float = np.nan  # of Wang & White (2007), in Msun/h
 
 
@@ -31,9 +32,9 @@ def protohalo_sphericities(
     comm: Comm, origin: Origin, ids: np.ndarray, halos: list[slice]
 ) -> np.ndarray:
     """c/a of the initial positions of each stretch of `ids`; NaN if unknown. Collective."""
-    if origin.initial is None:
+    if origin.locate is None:
         return np.full(len(halos), np.nan)
-    position, found = look_up(comm, origin.initial.ids, origin.initial.position, ids)
+    position, found = origin.locate(ids)
     if missing := comm.sum(int((~found).sum())):
         raise InputError(
             f"{origin.name}: ParticleIDs: {missing} members of halos are not among them, so these "

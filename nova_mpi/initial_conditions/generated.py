@@ -10,7 +10,7 @@ from nova_mpi.core.particles import Box, Particles
 from nova_mpi.initial_conditions.cutoff import chosen_cutoff
 from nova_mpi.initial_conditions.gaussian import Realisation, overdensity_modes
 from nova_mpi.initial_conditions.glass import Glass, glass_sites, make_tile, tile_side
-from nova_mpi.initial_conditions.lattice import lattice_sites
+from nova_mpi.initial_conditions.lattice import CHUNK, lattice_sites
 from nova_mpi.initial_conditions.lpt import displaced_lattice
 from nova_mpi.initial_conditions.provenance import Provenance
 from nova_mpi.initial_conditions.resources import Footprint
@@ -97,6 +97,14 @@ class GaussianStart(LatticeStart):
         if self.settings.load == "glass":
             return glass_sites(self._glass_tile, self.n, ids)
         return lattice_sites(self.parameters.finest_side, ids)
+
+    def locate(self, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        known = (ids >= 1) & (ids <= self.parameters.finest_side**3)
+        position = np.empty((len(ids), 3), np.uint32)
+        for start in range(0, max(1, len(ids)), CHUNK):  # the first is collective, for a glass
+            rows = slice(start, start + CHUNK)
+            position[rows] = self.unperturbed(np.where(known[rows], ids[rows], np.uint64(1)))
+        return position, known
 
     @cached_property
     def _glass_tile(self) -> np.ndarray:

@@ -5,6 +5,8 @@ from functools import cached_property
 from math import isfinite
 from pathlib import Path
 
+import numpy as np
+
 from nova_mpi.core.cosmology import Cosmology
 from nova_mpi.core.log import log
 from nova_mpi.core.particles import Box, Particles
@@ -12,6 +14,7 @@ from nova_mpi.initial_conditions.provenance import Provenance
 from nova_mpi.initial_conditions.resources import Footprint, require_memory
 from nova_mpi.initial_conditions.warm import warm_scales
 from nova_mpi.parallel.comm import Comm
+from nova_mpi.parallel.rows import look_up
 from nova_mpi.parameters import Parameters
 
 
@@ -67,6 +70,18 @@ class Start(ABC):
     def finest_spacing(self) -> float:
         """The mean spacing of the lightest particles, in Mpc/h."""
         return self.box.mean_spacing
+
+    def locate(self, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The fixed-point Lagrangian position of each ID, and whether there is such a particle.
+
+        A kind that can do this without making all its particles saves the halo finder much memory.
+        """
+        return look_up(self.comm, *self._places, ids)
+
+    @cached_property
+    def _places(self) -> tuple[np.ndarray, np.ndarray]:
+        particles = self.particles()
+        return particles.ids, particles.position
 
     def require_memory(self, footprint: Footprint, nodes: int | None) -> None:
         require_memory(self.comm, self.parameters, self.count, footprint, nodes)

@@ -7,6 +7,7 @@ import numpy as np
 from nova_mpi.core.particles import Particles
 from nova_mpi.initial_conditions.kinds import first_start, open_start
 from nova_mpi.initial_conditions.start import Start
+from nova_mpi.parallel.rows import look_up
 from nova_mpi.refinement.rule import Rule
 
 _KEY = "refinement.marks_from"
@@ -46,8 +47,6 @@ def with_marks(start: Start, rule: Rule, particles: Particles) -> Particles:
         return particles
     if early is start:
         return particles._replace(marks=rule.mark(comm, particles, start.box))
-    from nova_mpi.halos.distributed import look_up
-
     first = early.particles()
     marks, found = look_up(comm, first.ids, rule.mark(comm, first, early.box), particles.ids)
     if missing := comm.sum(int(np.count_nonzero(~found))):

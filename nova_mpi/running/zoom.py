@@ -8,8 +8,7 @@ import tomli_w
 
 from nova_mpi.core.errors import InputError
 from nova_mpi.core.log import log
-from nova_mpi.core.particles import to_fixed_point
-from nova_mpi.halos.distributed import offsets
+from nova_mpi.core.particles import offsets, to_fixed_point
 from nova_mpi.halos.properties import overdensities, radius_of
 from nova_mpi.initial_conditions.generated import GaussianStart
 from nova_mpi.initial_conditions.kinds import open_start

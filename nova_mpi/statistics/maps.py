@@ -13,7 +13,7 @@ from scipy.fft import fftfreq, irfft2, rfft2, rfftfreq
 from nova_mpi.core.errors import InputError
 from nova_mpi.core.particles import POSITION_BITS, Box, Particles, from_fixed_point, to_fixed_point
 from nova_mpi.domain.hilbert import hilbert_keys
-from nova_mpi.halos.distributed import Domain
+from nova_mpi.halos.regions import regions
 from nova_mpi.halos.search.boxes import nest_boxes
 from nova_mpi.halos.search.neighbours import nearest
 from nova_mpi.io.arrays import masses
@@ -102,24 +102,24 @@ def density_map(comm: Comm, particles: Particles, box: Box, view: View) -> np.nd
     farthest = min(_FARTHEST * spacings[-1], 0.499 * box.size)
     margin = _TAIL * _VOID_SMOOTHING * farthest
     near = view.project(_position(particles, box), box, margin + farthest)[1]
-    domain = Domain(comm, particles.select(near), farthest / box.size)
-    ranks, rows = domain.border()
-    own = domain.particles.position, domain.particles.mass
-    ghosts = comm.route(ranks, *(column[rows] for column in own))
-    position, mass = map(np.concatenate, zip(own, ghosts, strict=True))
+    columns = particles.position[near], particles.mass[near]
+    ((own, ghosts),) = regions(comm, columns[0], farthest / box.size)
+    position, mass = (np.concatenate((own.send(c), ghosts.send(c))) for c in columns)
+    count = int(own.borrowed.sum())
+    mine = particles.select(slice(0))._replace(position=position[:count], mass=mass[:count])
     # A heavy particle ignores lighter neighbours, or it would show as a clump beside them.
     tier, distance = tiers.of_each(mass), np.empty(len(position))
     for i in range(tiers.number):
         distance[tier >= i] = _neighbour_distances(position[tier >= i])
 
     (width, _, depth), pixels = view.bounds(box)[1], view.pixels
-    x, seen = view.project(_position(domain.particles, box), box, margin)
+    x, seen = view.project(_position(mine, box), box, margin)
     seen &= np.abs(x[:, 2]) <= depth / 2
     distance = np.minimum(distance[: len(x)][seen] * box.size, farthest)
     spacing = spacings[tier[: len(x)][seen]]
     sigma = np.interp(distance / spacing, (0.5, 1.5), (_SMOOTHING, _VOID_SMOOTHING))
     sigma *= distance * pixels / width
-    x, mass = x[seen, :2] * pixels / width, masses(domain.particles, box)[seen]
+    x, mass = x[seen, :2] * pixels / width, masses(mine, box)[seen]
 
     # Particles of like size are blurred together, on a grid no finer than their size needs.
     layer = np.rint(2 * np.log2(np.maximum(sigma, 0.7))).astype(int)

@@ -7,11 +7,11 @@ import numpy as np
 
 from nova_mpi import __version__
 from nova_mpi.core.log import log
-from nova_mpi.halos.distributed import look_up, sums_before
-from nova_mpi.halos.finder import Settings
+from nova_mpi.halos.settings import Settings
 from nova_mpi.io.atomic import atomic
 from nova_mpi.io.catalogue import Findings, write_catalogue
 from nova_mpi.io.snapshot import PARTICLES_PER_FILE, write_snapshot
+from nova_mpi.parallel.rows import look_up, sums_before
 from nova_mpi.statistics.runs import Run
 
 POWER_FORMAT_VERSION = 1

@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nova_mpi.core.particles import Box, Particles, to_fixed_point
-from nova_mpi.halos.distributed import offsets
+from nova_mpi.core.particles import Box, Particles, offsets, to_fixed_point
 from nova_mpi.io.arrays import masses
 from nova_mpi.parallel.comm import Comm
 

@@ -9,8 +9,7 @@ import numpy as np
 
 from nova_mpi.core.errors import InputError
 from nova_mpi.core.log import log
-from nova_mpi.core.particles import Particles
-from nova_mpi.halos.finder import Settings, find_halos, finest_spacing
+from nova_mpi.halos.finder import Rounding, Settings, find_halos, finest_spacing
 from nova_mpi.halos.spurious import Origin
 from nova_mpi.io.catalogue import Catalogue, Findings, Share, load_catalogue
 from nova_mpi.io.names import catalogue_path
@@ -20,11 +19,13 @@ if TYPE_CHECKING:
     from nova_mpi.statistics.runs import Run
 
 
-def find_and_flag(run: Run, settings: Settings | None = None) -> Findings:
+def find_and_flag(
+    run: Run, settings: Settings | None = None, as_stored: Rounding | None = None
+) -> Findings:
     """Collective."""
     particles, box = run.contents
     limit = run.provenance.limit_mass(box.cosmology, finest_spacing(run.comm, particles, box))
-    found = find_halos(run.comm, particles, box, settings, Origin(*_first_particles(run), limit))
+    found = find_halos(run.comm, particles, box, settings, _origin(run, limit), as_stored)
     found.settings["wdm_mass"] = run.wdm_mass or 0.0
     return found
 
@@ -51,19 +52,18 @@ def find_whole(run: Run, settings: Settings | None = None) -> Catalogue:
     return Catalogue(groups, halos, ids, found.box, found.settings)
 
 
-def _first_particles(run: Run) -> tuple[Particles | None, str]:
-    """The initial conditions, and what to call them."""
+def _origin(run: Run, limit_mass: float) -> Origin:
     start, box = run.start, run.contents[1]
     if start is None:
         log.info("no protohalo shapes: name the initial conditions with --initial-conditions")
-        return None, ""
+        return Origin(limit_mass=limit_mass)
     name = str(start.settings.path or run.snapshot)
     if start.count != box.particle_count or not isclose(start.box.size, box.size, rel_tol=1e-4):
         raise InputError(
             f"{name}: {start.count} particles in {start.box.size:g} Mpc/h are not the "
             f"initial conditions of {box.particle_count} in {box.size:g} Mpc/h"
         )
-    return start.particles(), name
+    return Origin(start.locate, name, limit_mass)
 
 
 def _gather(comm: Comm, share: Share) -> np.ndarray:

@@ -42,11 +42,13 @@ def test_a_run_leaves_catalogues(run, tmp_path):
     assert not (large["spurious"] | large["caustic"]).any()
 
 
-def test_protohalos_are_measured_in_the_initial_conditions(run):
+def test_protohalos_are_measured_on_the_lattice_or_in_the_given_file(run, tmp_path):
     catalogue, start = load_catalogue(run / "halos_001.hdf5"), load_snapshot(run / "snapshot_000")
-    x = start.position[start.rows(catalogue.members(3))]
-    moments = np.linalg.eigvalsh(np.cov(((x - x[0] + 16) % 32).T))
-    assert catalogue.halos["sphericity"][3] == pytest.approx((moments[0] / moments[2]) ** 0.5, 1e-4)
+    command("halos", run, "-o", tmp_path / "h.hdf5", "--initial-conditions", run / "snapshot_000")
+    displaced = start.position[start.rows(catalogue.members(3))]
+    for found, x in ((catalogue, displaced // 1), (load_catalogue(tmp_path / "h.hdf5"), displaced)):
+        moments = np.linalg.eigvalsh(np.cov(((x - x[0] + 16) % 32).T))
+        assert found.halos["sphericity"][3] == pytest.approx((moments[0] / moments[2]) ** 0.5, 1e-4)
 
 
 @needs_shared

@@ -9,10 +9,10 @@ from scipy.sparse.csgraph import connected_components
 from nova_mpi.core.particles import from_fixed_point, to_fixed_point
 from nova_mpi.domain.hilbert import hilbert_keys
 from nova_mpi.halos.search.boxes import nest_boxes
+from nova_mpi.halos.search.curve import Curve
 from nova_mpi.halos.search.links import link
 from nova_mpi.halos.search.neighbours import nearest
 from nova_mpi.halos.search.potential import potential
-from nova_mpi.halos.search.spheres import within
 
 
 @st.composite
@@ -54,11 +54,14 @@ def test_nearest_neighbours(x, k):
     np.testing.assert_allclose(inside[distinct], (weight @ mass)[distinct], rtol=1e-6)
 
 
-@given(clouds(), clouds(), st.floats(1e-4, 0.45))
+@given(clouds(), clouds(), st.floats(1e-4, 0.9))
 def test_spheres_hold_the_points_within_their_radius(x, centres, largest):
     radii = np.linspace(largest / 9, largest, len(centres))
-    expected = np.nonzero(distances(centres, x) <= radii[:, None])
-    assert np.array_equal(within(nest_boxes(x), centres, radii), expected)
+    chunks = Curve(to_fixed_point(x)).in_spheres(to_fixed_point(centres), radii)
+    sphere, row, r = map(np.concatenate, zip(*chunks, strict=True))
+    apart, order = distances(centres, x), np.lexsort((row, sphere))
+    assert np.array_equal((sphere[order], row[order]), np.nonzero(apart <= radii[:, None]))
+    np.testing.assert_allclose(r, apart[sphere, row], atol=1e-14)
 
 
 @given(clouds(least=2), st.sampled_from([1e-5, 1e-3, 1e-2]))

@@ -1,6 +1,8 @@
 """The halo finder, on halos whose properties are known."""
 
+import tracemalloc
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -11,11 +13,18 @@ from support import on_ranks
 
 from nova_mpi import InputError, load_catalogue
 from nova_mpi.core.particles import to_fixed_point
-from nova_mpi.halos.distributed import deal_out
+from nova_mpi.halos import fof, members, memory, overdensity
 from nova_mpi.halos.finder import Settings, find_halos
 from nova_mpi.halos.spurious import Origin
+from nova_mpi.io.catalogue import Share
 from nova_mpi.io.catalogue import writer as catalogue_file
 from nova_mpi.parallel.comm import serial
+from nova_mpi.parallel.rows import deal_out, look_up
+
+
+def starting_at(initial, limit=np.nan, comm=None):
+    locate = partial(look_up, comm or serial(), initial.ids, initial.position)
+    return Origin(locate, "start", limit)
 
 
 @pytest.mark.parametrize(("concentration", "a"), [(4, 1.0), (8, 0.5), (15, 1.0)])
@@ -43,6 +52,20 @@ def test_nfw_halo_on_the_periodic_boundary(concentration, a):
     assert halo["virial_ratio"] == pytest.approx(1, abs=0.15)
     assert halo["axis_ratios"].min() > 0.95
     assert (halo["host"], halo["caustic"], halo["spurious"]) == (-1, False, False)
+
+
+def test_spin_and_dispersion_of_a_turning_halo():
+    mock = Mock(32**3, a=0.5)
+    ids = mock.add_halo(NFW(4000, 8, (5, 5, 5), extent=0.7))
+    r = 0.5 * (mock.x - 5)
+    mock.v += np.cross((0, 0, 900), r)
+    v = mock.v + mock.hubble * r
+    catalogue = mock.catalogue()
+    (halo,), rows = catalogue.halos, np.intersect1d(ids, catalogue.members(0).astype(int)) - 1
+    expected = np.cross(r[rows], v[rows] - v[rows].mean(axis=0)).mean(axis=0)
+    assert expected[2] > 5 * np.abs(expected[:2]).max()
+    np.testing.assert_allclose(halo["spin"], expected, atol=0.02 * expected[2])
+    assert halo["dispersion"] == pytest.approx(np.sqrt(v[rows].var(axis=0).mean()), rel=0.01)
 
 
 def test_shape_of_a_triaxial_halo():
@@ -81,6 +104,76 @@ def test_a_zoom_is_linked_at_the_spacing_of_its_lightest_particles():
     assert groups["size"].tolist() == pytest.approx(expected, rel=0.01)
 
 
+@pytest.mark.parametrize("listed", [overdensity.MOST_LISTED, 100], ids=["particles", "shells"])
+def test_hosts_of_a_zoom_count_the_heavy_particles_that_are_not_linked(listed, monkeypatch):
+    monkeypatch.setattr(overdensity, "MOST_LISTED", listed)
+    mock = Mock(32**3)
+    mock.add_halo(NFW(1500, 8, (5, 5, 5)))
+    mock.add_halo(NFW(700, 8, (15, 15, 15)))
+    fine = mock.particles()
+    # The second halo keeps a light core. Around it one particle stands for 64.
+    r = np.linalg.norm(mock.x - 15, axis=1)
+    coarse = (r > 0.06) & (r < 6)
+    weights = np.where(coarse, 64.0 * (fine.ids % 64 == 0), 1)
+    zoom, mock.x, weights = fine.select(weights > 0), mock.x[weights > 0], weights[weights > 0]
+    mean = weights.mean()
+    box = replace(mock.box, particle_count=zoom.size, particle_mass=mock.box.particle_mass * mean)
+    zoom = zoom._replace(mass=(weights / mean).astype(np.float32)[:, None])
+    clean, mixed = find_halos(serial(), zoom, box).halos.rows
+    assert mixed["m200m"] > 2 * mixed["mass"]
+    for halo in (clean, mixed):
+        direct = mock.direct_mass(halo["position"], 200 * mock.critical, weights)
+        assert halo["m200c"] == pytest.approx(direct, rel=2e-3 if listed == 100 else 1e-6)
+    inside = weights[np.linalg.norm(mock.x - mixed["position"], axis=1) < mixed["r200c"]]
+    assert mixed["contamination"] == pytest.approx(inside[inside > 1].sum() / inside.sum())
+    assert clean["contamination"] == 0
+
+
+def test_a_group_too_large_for_a_rank_is_split_from_a_sample():
+    mock, host = Mock(40**3), NFW(10_000, 6, (19.9, 10, 10))
+    mock.add_halo(host)
+    place = (19.9 + 0.6 * mock.r200c(host), 10, 10)
+    planted = mock.add_halo(NFW(1200, 15, place, (0, 900, 0), extent=0.4))
+    whole, sampled = mock.catalogue(), mock.catalogue(Settings(max_members=4000))
+    assert (whole.settings["max_members"], sampled.settings["max_members"]) == (0, 4000)
+    assert np.array_equal(np.sort(sampled.group_members(0)), np.sort(whole.group_members(0)))
+    assert sampled.halos["host"].tolist() == [-1, 0]
+    # The sample holds some 3,000 of the host's members and 200 of the subhalo's: three sigma.
+    for column in ("size", "mass", "vmax"):
+        assert (np.abs(sampled.halos[column] / whole.halos[column] - 1) < (0.055, 0.21)).all()
+    assert sampled.halos["m200c"][0] == pytest.approx(whole.halos["m200c"][0], rel=0.01)
+    assert np.isin(sampled.members(1), planted).mean() > 0.85
+    apart = (mock.x[sampled.members(0) - 1] - sampled.halos["position"][0] + 10) % 20 - 10
+    assert (np.diff(np.linalg.norm(apart, axis=1)) > -1e-7).all()
+
+
+def test_groups_are_sampled_only_if_memory_is_short(monkeypatch):
+    sizes = Share(np.arange(3), np.array([5_000_000, 4_000_000, 100]))
+    for spare, expected in (
+        ((2e9, 2, np.inf), 5e6),
+        ((1e9, 2, np.inf), 2**21),
+        ((9e9, 1, 3e8), 2**20),
+    ):
+        monkeypatch.setattr(memory, "spare_memory", lambda _, spare=spare: memory.Spare(*spare))
+        assert memory.members_that_fit(serial(), sizes) == expected
+
+
+def test_the_finder_holds_no_copy_of_the_particles(monkeypatch):
+    for module, name in ((fof, "REGION"), (members, "BATCH"), (overdensity, "BATCH")):
+        monkeypatch.setattr(module, name, 1 << 14)
+    mock = Mock(100**3)
+    for centre in np.random.default_rng(1).random((8, 3)):
+        mock.add_halo(NFW(3000, 8, tuple(20 * centre)))
+    particles = mock.particles()
+    field().catalogue()  # loads the kernels
+    tracemalloc.start()
+    found = find_halos(serial(), particles, mock.box)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert len(found.halos.rows) >= 8
+    assert peak < 20 * particles.size  # the particles take 33 bytes each
+
+
 @pytest.mark.parametrize("unbind", [True, False])
 def test_planted_subhalo_is_found_with_its_host(unbind):
     mock, host = Mock(40**3), NFW(10_000, 6, (10, 10, 10))
@@ -89,24 +182,27 @@ def test_planted_subhalo_is_found_with_its_host(unbind):
     planted = mock.add_halo(NFW(400, 15, place, (0, 700, 0), extent=0.4))
     catalogue = mock.catalogue(Settings(unbind=unbind))
     assert catalogue.halos["host"][catalogue.halos["group"] == 0].tolist() == [-1, 0]
-    subhalo, members = catalogue.halos[1], catalogue.members(1)
+    subhalo, ids = catalogue.halos[1], catalogue.members(1)
     assert np.linalg.norm(subhalo["position"] - place) < 0.02
-    shared = np.isin(members, planted).sum()
+    shared = np.isin(ids, planted).sum()
     assert shared > 0.7 * len(planted)
-    assert shared > (0.9 if unbind else 0.6) * len(members)
-    assert not np.isin(members, catalogue.members(0)).any()
+    assert shared > (0.9 if unbind else 0.6) * len(ids)
+    assert not np.isin(ids, catalogue.members(0)).any()
     if unbind:
         np.testing.assert_allclose(subhalo["velocity"], (0, 700, 0), atol=30)
 
 
 def test_small_halo_does_not_take_the_mass_of_its_surroundings():
     mock = Mock(64**3)
-    small = mock.add_halo(NFW(100, 10, (10, 10, 10), extent=1))
+    mock.add_halo(NFW(100, 10, (10, 10, 10), extent=1))
     # A hot medium at 170 times the mean, which would make M200m several times too large.
     side = np.cbrt(8000 / 170) * mock.box.mean_spacing
     mock.add(10 + side * (mock.rng.random((8000, 3)) - 0.5), mock.rng.normal(0, 3000, (8000, 3)))
     (halo,) = mock.catalogue().halos
-    assert halo["m200m"] == pytest.approx(len(small) * mock.box.particle_mass, rel=0.2)
+    m200c = mock.direct_mass(halo["position"], 200 * mock.critical)
+    assert mock.direct_mass(halo["position"], 200 * MEAN_DENSITY) > 3 * m200c
+    assert halo["m200c"] == pytest.approx(m200c)
+    assert halo["m200c"] <= halo["mvir"] <= halo["m200m"] < 2 * halo["m200c"]
 
 
 def test_a_stream_through_a_halo_is_unbound():
@@ -160,7 +256,7 @@ def test_flat_protohalos_and_light_halos_are_flagged_but_kept():
     start = 0.05 * mock.rng.normal(size=axes.shape) * axes
     initial = particles._replace(position=to_fixed_point(start))
     limit = 600 * mock.box.particle_mass
-    halos = mock.catalogue(origin=Origin(initial, "start", limit)).halos
+    halos = mock.catalogue(origin=starting_at(initial, limit)).halos
     np.testing.assert_allclose(halos["sphericity"][:2], (0.8, 0.1), atol=0.06)
     assert halos["sphericity"][2] > 0.6
     np.testing.assert_allclose(halos["limit_ratio"], halos["size"] / 600)
@@ -168,10 +264,12 @@ def test_flat_protohalos_and_light_halos_are_flagged_but_kept():
     assert not halos["caustic"].any()
 
     with pytest.raises(InputError, match=r"start: ParticleIDs: .* not the snapshot's initial"):
-        mock.catalogue(origin=Origin(initial._replace(ids=initial.ids + 9), "start"))
+        mock.catalogue(origin=starting_at(initial._replace(ids=initial.ids + 9)))
 
 
-def test_groups_are_those_of_scipy():
+@pytest.mark.parametrize("region", [fof.REGION, 300])
+def test_groups_are_those_of_scipy(region, monkeypatch):
+    monkeypatch.setattr(fof, "REGION", region)
     mock = field()
     catalogue = mock.catalogue(Settings(linking_length=0.3, min_members=10))
     tree = cKDTree(mock.x % 20, boxsize=20)
@@ -193,23 +291,27 @@ def tangled():
     return particles._replace(mass=mass), mock.box
 
 
-def write_tangled(comm, path):
+def write_tangled(comm, path, max_members):
+    if comm.size > 1:  # and in many batches, where one rank has one
+        fof.REGION = members.BATCH = overdensity.BATCH = 700
     particles, box = tangled()
     initial = particles._replace(position=particles.position[::-1])
     # Uneven shares, and none for rank 0 if there are others.
     owner = np.random.default_rng(comm.size).integers(comm.size**2, size=particles.size)
     owner = np.maximum(np.sqrt(owner).astype(int), comm.size > 1)
-    origin = Origin(initial.select(owner[::-1] == comm.rank), "start", 1e13)
-    found = find_halos(comm, particles.select(owner == comm.rank), box, None, origin)
+    origin = starting_at(initial.select(owner[::-1] == comm.rank), 1e13, comm)
+    found = find_halos(
+        comm, particles.select(owner == comm.rank), box, Settings(max_members=max_members), origin
+    )
     catalogue_file.CHUNK, chunk = 1000, catalogue_file.CHUNK
     catalogue_file.write_catalogue(comm, path, found)
     catalogue_file.CHUNK = chunk
 
 
-@pytest.mark.parametrize("ranks", [2, 5])
-def test_catalogue_has_the_same_bits_on_any_number_of_ranks(ranks, tmp_path):
-    write_tangled(serial(), tmp_path / "one.hdf5")
-    on_ranks(ranks, write_tangled, tmp_path / "many.hdf5")
+@pytest.mark.parametrize(("ranks", "max_members"), [(2, 0), (5, 1000)])
+def test_catalogue_has_the_same_bits_on_any_number_of_ranks(ranks, max_members, tmp_path):
+    write_tangled(serial(), tmp_path / "one.hdf5", max_members)
+    on_ranks(ranks, write_tangled, tmp_path / "many.hdf5", max_members)
     one, many = (load_catalogue(tmp_path / name) for name in ("one.hdf5", "many.hdf5"))
     assert (one.halos["host"] >= 0).any()
     assert (one.groups["halos"] == 0).any()

@@ -7,7 +7,7 @@ import numpy as np
 
 from nova_mpi.core import units
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class Column(NamedTuple):
@@ -16,6 +16,7 @@ class Column(NamedTuple):
     dataset: str
     dtype: Any = "f8"
     unit: str = ""
+    since: int = 1  # the format version. Older files give NaN, or false
 
 
 _SHARED = (
@@ -31,6 +32,7 @@ _SHARED = (
     Column("mvir", "_M_TopHat200", unit="mass"),
     Column("rvir", "_R_TopHat200", unit="length"),
     Column("concentration", "Concentration"),
+    Column("contamination", "Contamination", since=2),
     Column("axis_ratios", "AxisRatios", ("f8", 2)),
     Column("virial_ratio", "VirialRatio"),
     Column("isotropy", "Isotropy"),
@@ -47,6 +49,8 @@ COLUMNS = {
         Column("host", "Host", "i8"),
         Column("vmax", "Vmax", unit="velocity"),
         Column("rmax", "VmaxRad", unit="length"),
+        Column("dispersion", "VelDisp", unit="velocity", since=2),
+        Column("spin", "Spin", ("f8", 3), since=2),
     ),
 }
 GROUP, HALO = (np.dtype([(c.name, c.dtype) for c in columns]) for columns in COLUMNS.values())

@@ -3,7 +3,6 @@
 import contextlib
 from pathlib import Path
 
-import h5py
 import numpy as np
 
 from nova_mpi import __version__
@@ -13,12 +12,13 @@ from nova_mpi.core.errors import InputError
 from nova_mpi.core.particles import Box
 from nova_mpi.io.catalogue.columns import COLUMNS, FORMAT_VERSION, GROUP, HALO, file_units
 from nova_mpi.io.catalogue.tables import Catalogue
+from nova_mpi.io.hdf5 import open_hdf5
 
 
 def is_catalogue(path: Path) -> bool:
-    if not (path.is_file() and h5py.is_hdf5(path)):
+    if not path.is_file():
         return False
-    with contextlib.suppress(OSError), h5py.File(path) as file:
+    with contextlib.suppress(OSError), open_hdf5(path) as file:
         return "NovaMPI" in file and file["NovaMPI"].attrs.get("format") == "catalogue"
     return False
 
@@ -29,7 +29,7 @@ def load_catalogue(path: str | Path) -> Catalogue:
     if not is_catalogue(path):
         cause = "not a whole halo catalogue of nova-mpi" if path.exists() else "no such file"
         raise InputError(f"{path}: {cause}")
-    with h5py.File(path) as file:
+    with open_hdf5(path) as file:
         header, own = file["Header"].attrs, file["NovaMPI"].attrs
         if own["format_version"] > FORMAT_VERSION:
             raise InputError(
@@ -42,9 +42,11 @@ def load_catalogue(path: str | Path) -> Catalogue:
         halos = np.zeros(header["Nsubhalos_Total"], HALO)
         for table, rows in (("Group", groups), ("Subhalo", halos)):
             for column in COLUMNS[table] if len(rows) else ():
-                rows[column.name] = file[table][table + column.dataset][:] * scale.get(
-                    column.unit, 1
-                )
+                if column.since <= own["format_version"]:
+                    values = file[table][table + column.dataset][:]
+                    rows[column.name] = values * scale.get(column.unit, 1)
+                elif column.dtype != "?":
+                    rows[column.name] = np.nan
         box = Box(
             Cosmology(*(float(header[key]) for key in ("Omega0", "OmegaLambda", "HubbleParam"))),
             float(header["BoxSize"] * scale["length"]),

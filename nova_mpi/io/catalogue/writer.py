@@ -20,6 +20,7 @@ from nova_mpi.core.log import log
 from nova_mpi.io.atomic import publish, temporary_name, writing
 from nova_mpi.io.catalogue.columns import COLUMNS, FORMAT_VERSION, file_units
 from nova_mpi.io.catalogue.tables import Findings
+from nova_mpi.io.hdf5 import open_hdf5
 
 if TYPE_CHECKING:
     from nova_mpi.parallel.comm import Comm
@@ -34,7 +35,7 @@ def write_catalogue(comm: Comm, path: Path, found: Findings, by_halo: bool = Fal
     totals = {table: comm.sum(len(share.places)) for table, share in shares.items()}
     with comm.agree(), writing(path):
         if comm.is_root:
-            with h5py.File(temporary_name(path), "w") as file:
+            with open_hdf5(temporary_name(path), "w") as file:
                 _write_header(file, found, totals, scale["length"], by_halo)
     for table, share in shares.items():
         # pynbody divides by the length of any dataset that it finds.
@@ -45,7 +46,7 @@ def write_catalogue(comm: Comm, path: Path, found: Findings, by_halo: bool = Fal
             with comm.agree(), writing(path):
                 if comm.is_root:
                     datasets = _datasets(table, rows[np.argsort(index)], scale, by_halo)
-                    with h5py.File(temporary_name(path), "r+") as file:
+                    with open_hdf5(temporary_name(path), "r+") as file:
                         _store(file[table], datasets, start, totals[table])
     with comm.agree(), writing(path):
         if comm.is_root:
