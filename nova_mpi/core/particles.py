@@ -93,3 +93,8 @@ def from_fixed_point(position: np.ndarray) -> np.ndarray:
 def offsets(position: np.ndarray, origin: np.ndarray) -> np.ndarray:
     """The shortest periodic vectors, in boxes, from a fixed-point `origin` to each position."""
     return from_fixed_point((position - origin).view(np.int32))
+
+
+def weights(mass: np.ndarray) -> np.ndarray:
+    """Rows of `Particles.mass` as numbers in double precision, even where all are equal."""
+    return mass[:, 0].astype(np.float64) if mass.shape[1] else np.ones(len(mass))

@@ -6,7 +6,7 @@ from math import pi, sqrt
 
 import numpy as np
 
-from nova_mpi.core.particles import Box, Particles, to_fixed_point
+from nova_mpi.core.particles import Box, Particles, to_fixed_point, weights
 from nova_mpi.halos.properties import (
     concentration,
     mass_at_density,
@@ -64,7 +64,10 @@ class Matter:
             return np.zeros(len(radii))
 
         def weigh(sphere: np.ndarray, row: np.ndarray, _: np.ndarray) -> list[np.ndarray]:
-            mass, (sphere, part) = self._mass(row), np.unique(sphere, return_inverse=True)
+            mass, (sphere, part) = (
+                weights(self._particles.mass[row]),
+                np.unique(sphere, return_inverse=True),
+            )
             heavy = mass * (mass > _SAME_MASS * self._lightest)
             return [sphere, *(np.bincount(part, m).astype(float) for m in (heavy, mass))]
 
@@ -73,15 +76,10 @@ class Matter:
         heavy, whole = (np.bincount(sphere, m, len(radii)) for m in masses)
         return heavy / whole
 
-    def _mass(self, rows: np.ndarray) -> np.ndarray:
-        if self._particles.equal_masses:
-            return np.ones(len(rows))
-        return self._particles.mass[rows, 0].astype(np.float64)
-
     def _shells(
         self, sphere: np.ndarray, row: np.ndarray, r: np.ndarray, width: np.ndarray
     ) -> list[np.ndarray]:
-        mass, merged = self._mass(row), width[sphere] > 0
+        mass, merged = weights(self._particles.mass[row]), width[sphere] > 0
         if not merged.any():
             return [sphere, r, mass]
         shell = np.ceil(r[merged] / width[sphere[merged]]).astype(np.int64)

@@ -6,7 +6,14 @@ halo of the sampled member that is most like it.
 
 import numpy as np
 
-from nova_mpi.core.particles import Box, Particles, from_fixed_point, offsets, to_fixed_point
+from nova_mpi.core.particles import (
+    Box,
+    Particles,
+    from_fixed_point,
+    offsets,
+    to_fixed_point,
+    weights,
+)
 from nova_mpi.halos.members import needed, standard_order
 from nova_mpi.halos.search.curve import CHUNK
 from nova_mpi.halos.segments import ranges
@@ -22,7 +29,9 @@ def draw_sample(comm: Comm, members: Particles, size: int) -> Particles:
     chosen = scramble(members.ids) < size * 2**31 // comm.sum(members.size)
     shares = comm.allgather([column[chosen] for column in needed(members)])
     sample = standard_order([np.concatenate(column) for column in zip(*shares, strict=True)])
-    mass = _weights(sample) * (comm.sum(_weights(members).sum()) / _weights(sample).sum())
+    mass = weights(sample.mass) * (
+        comm.sum(weights(members.mass).sum()) / weights(sample.mass).sum()
+    )
     return sample._replace(mass=mass.astype(np.float32)[:, None])
 
 
@@ -33,7 +42,7 @@ def extend_split(
     group, halos = split.group.copy(), split.halos.copy()
     halo = _likest(members, sample, split)
     sizes = comm.sum(np.bincount(halo, minlength=len(halos) + 1))
-    masses = comm.sum(np.bincount(halo, _weights(members), len(halos) + 1).astype(np.float64))
+    masses = comm.sum(np.bincount(halo, weights(members.mass), len(halos) + 1).astype(np.float64))
     group["size"], group["mass"] = sizes.sum(), masses.sum() * box.particle_mass
     halos["size"], halos["mass"] = sizes[:-1], masses[:-1] * box.particle_mass
 
@@ -44,12 +53,6 @@ def extend_split(
     radius = np.linalg.norm(offsets(members.position, centres), axis=1)
     keys = halo << 32 | to_fixed_point(radius)
     return group, halos, sums_before(comm, keys, np.ones(len(keys), np.int64), members.ids)
-
-
-def _weights(particles: Particles) -> np.ndarray:
-    if particles.equal_masses:
-        return np.ones(particles.size)
-    return particles.mass[:, 0].astype(np.float64)
 
 
 def _likest(members: Particles, sample: Particles, split: Split) -> np.ndarray:

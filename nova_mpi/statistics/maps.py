@@ -11,12 +11,18 @@ import numpy as np
 from scipy.fft import fftfreq, irfft2, rfft2, rfftfreq
 
 from nova_mpi.core.errors import InputError
-from nova_mpi.core.particles import POSITION_BITS, Box, Particles, from_fixed_point, to_fixed_point
+from nova_mpi.core.particles import (
+    POSITION_BITS,
+    Box,
+    Particles,
+    from_fixed_point,
+    to_fixed_point,
+    weights,
+)
 from nova_mpi.domain.hilbert import hilbert_keys
 from nova_mpi.halos.regions import regions
 from nova_mpi.halos.search.boxes import nest_boxes
 from nova_mpi.halos.search.neighbours import nearest
-from nova_mpi.io.arrays import masses
 from nova_mpi.parallel.comm import Comm
 from nova_mpi.statistics.region import CHUNK, Region, Tiers
 
@@ -105,21 +111,20 @@ def density_map(comm: Comm, particles: Particles, box: Box, view: View) -> np.nd
     columns = particles.position[near], particles.mass[near]
     ((own, ghosts),) = regions(comm, columns[0], farthest / box.size)
     position, mass = (np.concatenate((own.send(c), ghosts.send(c))) for c in columns)
-    count = int(own.borrowed.sum())
-    mine = particles.select(slice(0))._replace(position=position[:count], mass=mass[:count])
+    mine = slice(own.borrowed.sum())
     # A heavy particle ignores lighter neighbours, or it would show as a clump beside them.
     tier, distance = tiers.of_each(mass), np.empty(len(position))
     for i in range(tiers.number):
         distance[tier >= i] = _neighbour_distances(position[tier >= i])
 
     (width, _, depth), pixels = view.bounds(box)[1], view.pixels
-    x, seen = view.project(_position(mine, box), box, margin)
+    x, seen = view.project(from_fixed_point(position[mine]) * box.size, box, margin)
     seen &= np.abs(x[:, 2]) <= depth / 2
     distance = np.minimum(distance[: len(x)][seen] * box.size, farthest)
     spacing = spacings[tier[: len(x)][seen]]
     sigma = np.interp(distance / spacing, (0.5, 1.5), (_SMOOTHING, _VOID_SMOOTHING))
     sigma *= distance * pixels / width
-    x, mass = x[seen, :2] * pixels / width, masses(mine, box)[seen]
+    x, mass = x[seen, :2] * pixels / width, weights(mass[mine])[seen] * box.particle_mass
 
     # Particles of like size are blurred together, on a grid no finer than their size needs.
     layer = np.rint(2 * np.log2(np.maximum(sigma, 0.7))).astype(int)
