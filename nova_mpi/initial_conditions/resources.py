@@ -39,7 +39,7 @@ def in_bytes(count: float) -> str:
 def memory_needed(parameters: Parameters, count: int, ranks: int, footprint: Footprint) -> int:
     """Bytes over all ranks, for `count` particles."""
     level = parameters.mesh.base_level
-    cells = count if level is None else 8**level
+    cells = count * 8 ** max(0, parameters.mesh.extra_levels) if level is None else 8**level
     per_particle, per_base_cell, per_rank = footprint
     return count * per_particle + cells * per_base_cell + ranks * per_rank
 

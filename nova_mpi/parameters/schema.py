@@ -22,6 +22,9 @@ class Mesh(Section):
     base_level: int | None = Field(default=None, ge=2, le=14)
     """The level that covers the whole box. By default a cell is one mean particle spacing wide,
     or two for `protohalo`, `nova` and `collapse`: a finer mesh makes spurious halos by itself."""
+    extra_levels: int = Field(default=0, ge=-4, le=3)
+    """Added to the default `base_level`, whatever the number of particles. With `standard`, 1
+    gives the small halos and the power of a tree code. It has no effect if `base_level` is set."""
     max_level: int = Field(default=20, ge=2, le=DEEPEST_LEVEL)
     """No cell is finer than this."""
     fft: Literal["auto", "pfft", "builtin"] = "auto"

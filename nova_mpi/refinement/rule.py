@@ -57,6 +57,10 @@ class Rule(ABC):
         """`Particles.marks`, from particles that have barely moved. Collective."""
         return np.zeros((particles.size, self.marks), np.uint8)
 
+    def counts_marked(self, level: int) -> bool:
+        """Whether it reads `Cells.marked` on this level, which costs a second deposit."""
+        return self.marks > 0
+
     def min_particles(self, level: int) -> float:
         """The rule is asked about a level's cells that hold at least this many."""
         return self.settings.min_particles
@@ -85,6 +89,7 @@ def default_base_level(parameters: Parameters, box: Box) -> int:
     zoom = parameters.zoom
     count = (parameters.finest_side >> zoom.depth) ** 3 if zoom.levels else box.particle_count
     level = round(log2(count) / 3) - _built_in(parameters).coarsening
+    level += parameters.mesh.extra_levels
     return max(2, min(level, parameters.mesh.max_level))
 
 

@@ -36,6 +36,9 @@ class Zoomed(Rule):
     def mark(self, comm: Comm, particles: Particles, box: Box) -> np.ndarray:
         return self._rule.mark(comm, particles, box)
 
+    def counts_marked(self, level: int) -> bool:
+        return level >= self._fine_base and self._rule.counts_marked(level)
+
     def min_particles(self, level: int) -> float:
         return _OCCUPIED if level < self._fine_base else self._rule.min_particles(level)
 
@@ -44,8 +47,6 @@ class Zoomed(Rule):
         if cells.level < self._fine_base:
             return mean_mass < self._heaviest(self._fine_base - cells.level - 1)
         allowed = mean_mass < self._heaviest(0)
-        if self._rule.needs_marked:
-            allowed &= cells.marked > 0
         return np.where(allowed, self._rule(cells), 0)
 
     def _heaviest(self, levels: int) -> float:
