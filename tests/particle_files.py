@@ -115,7 +115,24 @@ DIALECTS = {
     ),
     "music swift": (
         *(H, 1e10 * H, 1),
-        {"Header": _COSMOLOGY, "Units": _SWIFT_UNITS, "Cosmology": _SWIFT_COSMOLOGY},
+        {
+            "Header": _COSMOLOGY | {"Scale-factor": 1 / A - 1},
+            "Units": _SWIFT_UNITS,
+            "Cosmology": _SWIFT_COSMOLOGY,
+        },
+    ),
+    "gizmo": (
+        *(1e-3, 1e10, A**0.5),
+        {
+            "Header": {
+                "Omega_Matter": OMEGA_MATTER,
+                "Omega_Lambda": OMEGA_LAMBDA,
+                "HubbleParam": H,
+                "UnitLength_In_CGS": 1e-3 * MPC / H,
+                "UnitMass_In_CGS": 1e10 * SUN / H,
+                "UnitVelocity_In_CGS": 1e5,
+            }
+        },
     ),
 }
 

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from nova_mpi.core.errors import InputError
 from nova_mpi.core.log import log
+from nova_mpi.core.wrappers import refuse_wrapped
 
 _MAX_BYTES = 1 << 26
 _MARKS = (
@@ -29,6 +31,7 @@ def read_text(path: Path) -> str:
             data = file.read(_MAX_BYTES + 1)
     except OSError as error:
         raise InputError(f"{path}: {(error.strerror or str(error)).lower()}") from None
+    refuse_wrapped(path, data)
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and data.count(0) > len(data) // 4:
         encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
@@ -54,15 +57,21 @@ def parse_number(word: str) -> float | None:
 class Table(NamedTuple):
     columns: np.ndarray  # (columns, rows), finite
     heading: list[str]  # the lines before the first row
+    places: list[int]  # of the columns among the words of a row, from 0
+    words: int  # in a row, with its text and its row number
 
 
 def read_table(path: Path) -> Table:
-    """Rows of numbers. Text may come before and after them, but only comments between."""
+    """Rows of numbers. Text may come before, after and beside them, but only comments between."""
+    lines = read_text(path).split("\n")
+    split = [[(word, parse_number(word)) for word in _words(line)] for line in lines]
+    places, length = _layout(split)
     rows: list[list[float]] = []
     heading, footer = [], None
-    for number, line in enumerate(read_text(path).split("\n"), 1):
-        words = _words(line)
-        values = [parse_number(word) for word in words]
+    for number, (line, cells) in enumerate(zip(lines, split, strict=True), 1):
+        if len(places) < length and _numbers_among(cells) == places:
+            cells = [cells[i] for i in places]
+        words, values = [word for word, _ in cells], [value for _, value in cells]
         row = [value for value in values if value is not None]
         outside = values and (values[0] is None or (not rows and len(row) == 1))
         if outside and values[-1] is not None and "." in words[-1] and not {*"=:"} & {*line}:
@@ -91,15 +100,39 @@ def read_table(path: Path) -> Table:
         )
     columns = np.array(rows).T
     if len(rows) == 2 and len(columns) > 2 and (np.diff(rows[0]) > 0).all():
-        columns = columns.T  # numpy.savetxt(path, (k, P))
+        columns, places, length = columns.T, [0, 1], 2  # numpy.savetxt(path, (k, P))
     if len(columns) > 2 and columns[0, 0] in (0, 1) and (np.diff(columns[0]) == 1).all():
-        columns = columns[1:]  # row numbers, as pandas and R write them
-    return Table(columns, heading)
+        columns, places = columns[1:], places[1:]  # row numbers, as pandas and R write them
+    return Table(columns, heading, places, length)
+
+
+def _numbers_among(cells: list[tuple[str, float | None]]) -> list[int]:
+    return [i for i, (_, value) in enumerate(cells) if value is not None]
+
+
+def _layout(lines: list[list[tuple[str, float | None]]]) -> tuple[list[int], int]:
+    """Where most rows have their numbers, and how many words they have."""
+    rows = [(tuple(_numbers_among(cells)), len(cells)) for cells in lines]
+    places = Counter(found for found, _ in rows if len(found) > 1).most_common(1)
+    if not places:
+        return [], 0
+    return list(places[0][0]), max(length for found, length in rows if found == places[0][0])
 
 
 def _words(line: str) -> list[str]:
+    line = re.sub(r'"([^"]*)"', lambda text: _one_word(text[1]), line)
     line = re.split(r"[#!%]|//", line)[0].replace('"', " ")
+    if "\t" in line.strip() or ";" in line or "," in line:  # then a name may have spaces in it
+        line = re.sub(r"(?<![^\t;,])\s*[^\W\d][^\t;,]*", lambda text: _one_word(text[0]), line)
     words = line.replace(";", " ").split()
-    if len(words) > 1 and all(_DECIMAL_COMMA.fullmatch(word) for word in words):
+    numbers = [word for word in words if not word[0].isalpha() or "," in word]
+    if len(numbers) > 1 and all(_DECIMAL_COMMA.fullmatch(word) for word in numbers):
         return [word.replace(",", ".") for word in words]
     return re.sub("[,;]", " ", line).split()
+
+
+def _one_word(text: str) -> str:
+    """A cell of text, which must not split into numbers or start a comment."""
+    text = text.strip()
+    is_numeric = re.fullmatch(r"[-+−\d.,eEdD\s]*", text)
+    return f" {text if is_numeric else re.sub(r'[^0-9A-Za-z]', '_', text)} "

@@ -76,7 +76,10 @@ def chosen_cutoff(parameters: Parameters, cosmology: Cosmology) -> Cutoff | None
         raise parameters.error(keys[-1], f"give this or {keys[0]}, not both")
     if table:
         with blame(parameters, keys[0]):
-            return Cutoff.of_table(table.stem, *read_transfer_ratio(table), cosmology)
+            start = parameters.initial_conditions
+            hints = start.transfer_column, start.transfer_k_unit, start.transfer_ratio
+            k, transfer = read_transfer_ratio(table, cosmology.h, *hints)
+        return Cutoff.of_table(table.stem, k, transfer, cosmology)
     if given.fuzzy_mass:
         return Cutoff.of_boson(given.fuzzy_mass, cosmology)
     if given.alpha_beta_gamma:

@@ -5,6 +5,7 @@ from functools import cached_property
 from pathlib import Path
 
 from nova_mpi.core.particles import Box, Particles
+from nova_mpi.initial_conditions.cutoff import chosen_cutoff
 from nova_mpi.initial_conditions.provenance import Provenance, read_provenance
 from nova_mpi.initial_conditions.start import Start
 from nova_mpi.io.conventions import Conventions, Interpreter
@@ -22,12 +23,18 @@ class FileStart(Start):
     def __init__(self, comm: Comm, parameters: Parameters, kept: Provenance | None = None) -> None:
         super().__init__(comm, parameters, kept)
         path, patches = self.settings.path, self.settings.zoom_levels or ()
+        padding = self.settings.zoom_padding or ()
         assert path
         with blame(parameters, "initial_conditions.path"):
-            self.source = comm.on_root(lambda: scan(path, patches))
+            self.source = comm.on_root(lambda: scan(path, patches, padding))
         self._interpreter = Interpreter(self.source, parameters)
         self.cosmology, self.a = self._interpreter.cosmology, self._interpreter.a
         self.count = self.source.count
+        self._fingerprint = comm.on_root(self.source.fingerprint)
+        if kept and kept.fingerprints.get(str(self.source.path)) not in (None, self._fingerprint):
+            raise parameters.error(
+                "initial_conditions.path", f"{path} has changed since a run started from it"
+            )
 
     @cached_property
     def _conventions(self) -> Conventions:
@@ -40,9 +47,13 @@ class FileStart(Start):
     @cached_property
     def provenance(self) -> Provenance:
         before = self.comm.on_root(lambda: read_provenance(self.source.path, self.cosmology))
-        return replace(before, runs=(*before.runs, self.parameters)).with_relic(
-            self.parameters.cosmology.wdm_mass, self.cosmology, "cosmology.wdm_mass"
+        known = replace(
+            before,
+            runs=(*before.runs, self.parameters),
+            fingerprints=before.fingerprints | {str(self.source.path): self._fingerprint},
         )
+        keys = ", ".join(self.parameters.cosmology.cutoff_keys)
+        return known.with_cutoff(chosen_cutoff(self.parameters, self.cosmology), keys)
 
     @property
     def files(self) -> list[Path]:

@@ -1,11 +1,12 @@
 """Where a set of particles came from, however many runs have moved them since."""
 
 import tomllib
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Self
 
-import h5py
 import numpy as np
 from pydantic import ValidationError
 
@@ -16,7 +17,10 @@ from nova_mpi.initial_conditions.cutoff import Cutoff, chosen_cutoff
 from nova_mpi.initial_conditions.spectrum import LinearPower, linear_power
 from nova_mpi.initial_conditions.warm import spurious_halo_mass
 from nova_mpi.io import names
-from nova_mpi.io.hdf5 import open_hdf5
+from nova_mpi.io.conventions import Interpreter
+from nova_mpi.io.formats import scan
+from nova_mpi.io.own_group import Record, read_maker
+from nova_mpi.io.spectrum_tables import read_spectrum_table
 from nova_mpi.parameters import Parameters
 
 
@@ -27,15 +31,53 @@ class Provenance:
     runs: tuple[Parameters, ...] = ()  # oldest first: each started from an output of the last
     spectrum: LinearPower | None = None  # that the particles were given
     cutoff: Cutoff | None = None
+    fingerprints: dict[str, int] = field(default_factory=dict)  # of the files that they read
 
-    def with_relic(self, wdm_mass: float | None, cosmology: Cosmology, key: str) -> Self:
+    def record(self) -> Record:
+        """For snapshots and checkpoints, which hold the last run's parameters already."""
+        record: Record = {}
+        if earlier := self.runs[:-1]:
+            record["earlier_runs"] = [parameters.to_toml() for parameters in earlier]
+        if self.fingerprints:
+            record |= {"files": [*self.fingerprints], "fingerprints": [*self.fingerprints.values()]}
+        if spectrum := self.spectrum:
+            record |= {
+                "spectrum": np.array(spectrum[:3]).tolist(),
+                "spectrum_name": spectrum.origin,
+            }
+        if (cutoff := self.cutoff) and cutoff.wdm_mass:
+            record["wdm_mass"] = cutoff.wdm_mass
+        elif cutoff:
+            table = np.array([cutoff.k, cutoff.function(cutoff.k)]).tolist()
+            record |= {"cutoff": table, "cutoff_name": cutoff.name}
+        return record
+
+    @classmethod
+    def from_record(cls, record: Record, cosmology: Cosmology, file: Path) -> Self:
+        spectrum = cutoff = None
+        if "spectrum" in record:
+            k, cold, power = np.array(record["spectrum"])
+            spectrum = LinearPower(k, cold, power, record["spectrum_name"])
+        if "wdm_mass" in record:
+            cutoff = Cutoff.of_relic(record["wdm_mass"], cosmology)
+        elif "cutoff" in record:
+            k, transfer = np.array(record["cutoff"])
+            cutoff = Cutoff.of_table(record["cutoff_name"], k, transfer, cosmology)
+        runs = _parse(record.get("earlier_runs", ()), file)
+        files = zip(record.get("files", ()), record.get("fingerprints", ()), strict=True)
+        return cls(runs, spectrum, cutoff, dict(files))
+
+    def with_cutoff(self, cutoff: Cutoff | None, key: str) -> Self:
         """Adds the user's word on the model, by `key`, unless the particles' maker has spoken."""
-        if not wdm_mass or (self.cutoff and self.cutoff.wdm_mass == wdm_mass):
+        if not cutoff or (self.cutoff and self.cutoff.name == cutoff.name):
             return self
         if self.cutoff or self.spectrum:
             log.warning(f"{key} is ignored: the run that made the particles states its own model")
             return self
-        return replace(self, cutoff=Cutoff.of_relic(wdm_mass, cosmology))
+        return replace(self, cutoff=cutoff)
+
+    def with_relic(self, wdm_mass: float | None, cosmology: Cosmology, key: str) -> Self:
+        return self.with_cutoff(Cutoff.of_relic(wdm_mass, cosmology) if wdm_mass else None, key)
 
     def limit_mass(self, cosmology: Cosmology, spacing: float) -> float:
         """Wang & White's mass in Msun/h, below which filaments fragment; NaN for cold matter."""
@@ -55,38 +97,59 @@ class Provenance:
         return spurious_halo_mass(k, power, cosmology.mean_density, spacing)
 
 
-def read_provenance(snapshot: Path, cosmology: Cosmology) -> Provenance:
-    """That of a file's particles. Not collective."""
-    if not (parameters := stored_parameters(snapshot)):
+def read_provenance(
+    snapshot: Path, cosmology: Cosmology, later: tuple[Path, ...] = ()
+) -> Provenance:
+    """That of a file's particles. `later` files have led here. Not collective."""
+    text, record = read_maker(snapshot)
+    own = _parse([text], snapshot)
+    if record is not None:
+        known = Provenance.from_record(record, cosmology, snapshot)
+        return replace(known, runs=known.runs + own)
+    if not own:
         return Provenance()
-    settings = parameters.initial_conditions
-    if settings.kind != "gaussian":
-        wdm_mass = parameters.cosmology.wdm_mass
-        return Provenance((parameters,)).with_relic(wdm_mass, cosmology, str(snapshot))
-    saved = snapshot.with_name(names.SPECTRUM)
-    source = parameters
-    if saved.exists():
-        source = parameters.replace("initial_conditions", power_spectrum=saved)
-    cutoff = spectrum = None
-    try:
-        cutoff = chosen_cutoff(parameters, cosmology)
-        spectrum = linear_power(source, cosmology, cutoff)
-    except NovaError as error:
-        log.warning(f"{snapshot}: its spectrum is lost: {error}")
-    return Provenance((parameters,), spectrum, cutoff)
+    # Release 0.1 kept no record, so the files that its parameters name must serve.
+    parameters, known = own[0], Provenance()
+    if parameters.initial_conditions.kind == "gaussian":
+        return _from_tables(parameters, cosmology, snapshot)
+    if path := parameters.initial_conditions.path:
+        with suppress(NovaError):
+            if (first := scan(path).path) not in (*later, snapshot):
+                known = read_provenance(first, cosmology, (*later, snapshot))
+    known = replace(known, runs=known.runs + own)
+    return known.with_relic(parameters.cosmology.wdm_mass, cosmology, str(snapshot))
+
+
+def kept_provenance(snapshot: Path) -> Provenance:
+    """As `read_provenance`, for a snapshot of nova-mpi's own, whose header has its cosmology."""
+    return read_provenance(snapshot, Interpreter(scan(snapshot), None).cosmology)
 
 
 def stored_parameters(snapshot: Path) -> Parameters | None:
     """Those of the run that wrote the file, if nova-mpi did. Not collective."""
-    if not (snapshot.is_file() and h5py.is_hdf5(snapshot)):
-        return None
-    with open_hdf5(snapshot) as file:
-        text = file["NovaMPI"].attrs.get("parameters", "") if "NovaMPI" in file else ""
-    if not text:
-        return None
+    return next(iter(_parse([read_maker(snapshot).parameters], snapshot)), None)
+
+
+def _parse(texts: Iterable[str], snapshot: Path) -> tuple[Parameters, ...]:
     try:
-        table = tomllib.loads(text)
-        return Parameters.model_validate(table, context={"directory": snapshot.parent})
+        tables = map(tomllib.loads, filter(None, texts))
+        context = {"directory": snapshot.parent}
+        return tuple(Parameters.model_validate(table, context=context) for table in tables)
     except (tomllib.TOMLDecodeError, ValidationError):
         log.warning(f"{snapshot}: NovaMPI/parameters: this version cannot read them")
-        return None
+        return ()
+
+
+def _from_tables(parameters: Parameters, cosmology: Cosmology, snapshot: Path) -> Provenance:
+    cutoff = spectrum = None
+    try:
+        cutoff = chosen_cutoff(parameters, cosmology)
+        if (saved := snapshot.with_name(names.SPECTRUM)).exists():
+            k, cold, _ = read_spectrum_table(saved, cosmology.h)
+            power = cold * cutoff.function(k) ** 2 if cutoff else cold
+            spectrum = LinearPower(k, cold, power, saved.name)
+        else:
+            spectrum = linear_power(parameters, cosmology, cutoff)
+    except NovaError as error:
+        log.warning(f"{snapshot}: its spectrum is lost: {error}")
+    return Provenance((parameters,), spectrum, cutoff)

@@ -95,8 +95,10 @@ def _from_table(
     parameters: Parameters, path: Path, h: float, k_range: tuple[float, float]
 ) -> tuple[np.ndarray, np.ndarray]:
     key, wanted = "initial_conditions.power_spectrum", parameters.cosmology.sigma_8
+    start = parameters.initial_conditions
+    hints = start.spectrum_column, start.spectrum_k_unit, start.spectrum_unit
     with blame(parameters, key):
-        k, power, is_transfer = read_spectrum_table(path, h)
+        k, power, is_transfer = read_spectrum_table(path, h, *hints)
         _require_cover(path, k, k_range, "the particle lattice")
         if wanted:
             _require_cover(path, k, _SIGMA_8_RANGE, "scaling to cosmology.sigma_8")

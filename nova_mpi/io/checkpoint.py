@@ -23,6 +23,7 @@ from nova_mpi.core.errors import InputError, NovaError
 from nova_mpi.core.log import log
 from nova_mpi.core.particles import Box, Particles
 from nova_mpi.io.atomic import atomic, publish, temporary_name
+from nova_mpi.io.own_group import Record
 from nova_mpi.parallel.comm import Comm
 
 FORMAT_VERSION = 2
@@ -37,6 +38,7 @@ class Checkpoint(NamedTuple):
     scalars: dict[str, Any]  # the integrator's, the same on all ranks
     particles: Particles  # this rank's share
     mesh: np.ndarray | Batches  # this rank's share; an array when it has been read
+    provenance: Record | None = None  # for the snapshots to come
 
 
 class _Parts(NamedTuple):

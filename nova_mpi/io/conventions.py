@@ -4,7 +4,7 @@ from math import isclose, sqrt
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from nova_mpi.core import units
-from nova_mpi.core.cosmology import Cosmology
+from nova_mpi.core.cosmology import Cosmology, standard_radiation
 from nova_mpi.core.errors import InputError
 from nova_mpi.core.log import log
 from nova_mpi.core.particles import Box
@@ -21,6 +21,9 @@ _PLAUSIBLE = {
     "omega_matter": (1e-6, 10),
     "omega_lambda": (-10, 10),
     "h": (0.1, 2),
+    "omega_radiation": (0, 0.01),
+    "w0": (-3, 0),
+    "wa": (-5, 3),
 }
 
 
@@ -60,13 +63,7 @@ class Interpreter:
                 )
         self._check_types()
         self._check_keys()
-        omega_matter = self._settle("cosmology.omega_matter", self.header.omega_matter)
-        omega_lambda = self._settle(
-            "cosmology.omega_lambda", self.header.omega_lambda, 1 - omega_matter
-        )
-        self.cosmology = Cosmology(
-            omega_matter, omega_lambda, self._settle("cosmology.h", self.header.h)
-        )
+        self.cosmology = self._cosmology()
         self.a = self._settle("initial_conditions.a_start", self.header.a)
 
     def conventions(self, mean_mass: float | None) -> Conventions:
@@ -84,7 +81,27 @@ class Interpreter:
         box = Box(self.cosmology, size, self.a, self.source.count, mass)
         side = self.header.box or size / (length.mpc * self._h_factor(length))
         root_a, stored = (sqrt(self.a), "v/√a") if self._over_root_a(length) else (1.0, "v")
-        return Conventions(box, side, self.header.velocity_unit * root_a, f"{length}, {stored}")
+        speed = self._settle("initial_conditions.velocity_unit", self.header.velocity_unit, 1.0)
+        return Conventions(box, side, speed * root_a, f"{length}, {stored}")
+
+    def _cosmology(self) -> Cosmology:
+        header, path = self.header, self.source.path
+        matter = self._settle("cosmology.omega_matter", header.omega_matter)
+        h = self._settle("cosmology.h", header.h)
+        radiation = self._settle("cosmology.omega_radiation", header.omega_radiation, 0.0)
+        if not radiation and self._given("cosmology.radiation"):
+            radiation = standard_radiation(h)
+        dark = self._settle("cosmology.omega_lambda", header.omega_lambda, 1 - matter - radiation)
+        w0 = self._settle("cosmology.w0", header.w0, -1.0)
+        wa = self._settle("cosmology.wa", header.wa, 0.0)
+        if w0 + wa >= 0:
+            raise InputError(f"{path}: w0 + wa = {w0 + wa:g}, but must be negative")
+        if header.omega_neutrinos:
+            log.warning(
+                f"{path}: its massive neutrinos, Ων = {header.omega_neutrinos:.3g}, are left out "
+                "of the background"
+            )
+        return Cosmology(matter, dark, h, radiation, w0, wa)
 
     def _check_types(self) -> None:
         segments, path = self.source.segments, self.source.path
@@ -122,7 +139,7 @@ class Interpreter:
                 + ("it" if len(missing) == 1 else "them")
                 + ("" if self.parameters else f" ({', '.join(missing)})"),
             )
-        for name in ("length_unit", "mass_unit", "velocity_convention"):
+        for name in ("length_unit", "mass_unit", "velocity_unit", "velocity_convention"):
             if header.fixed_units and self._given(key := f"initial_conditions.{name}"):
                 raise self._error(key, f"leave it out: {self.source.format} has fixed units")
 
@@ -138,7 +155,7 @@ class Interpreter:
         given = self._given(key)
         if stated is None:
             return default if given is None else given  # type: ignore[return-value]
-        margin = _AGREEMENT * max(abs(stated), key.endswith("lambda"))
+        margin = _AGREEMENT * max(abs(stated), key.endswith(("lambda", ".wa")))
         if given is not None and abs(given - stated) > margin:
             raise self._error(
                 key, f"{given:g} contradicts {stated:g} in the header of {self.source.path}"

@@ -6,18 +6,19 @@ from pathlib import Path
 import h5py
 
 from nova_mpi.core.errors import InputError
+from nova_mpi.core.wrappers import refuse_wrapped
 from nova_mpi.io import gadget_binary, gadget_hdf5, grafic
 from nova_mpi.io.source import Source
 
 _FIRST_PIECES = (".0.hdf5", ".0.h5", ".0")
 
 
-def scan(path: str | Path, zoom_levels: Sequence[Path] = ()) -> Source:
+def scan(path: str | Path, zoom_levels: Sequence[Path] = (), padding: Sequence[int] = ()) -> Source:
     """Detects the format, finds all the pieces, and checks their headers and sizes."""
     try:
         found = _find(Path(path))
         if grafic.recognises(found):
-            return grafic.scan([found, *zoom_levels])
+            return grafic.scan([found, *zoom_levels], padding)
         if zoom_levels:
             raise InputError(f"{found}: not GRAFIC, so it takes no initial_conditions.zoom_levels")
         if gadget_binary.recognises(found):
@@ -26,6 +27,8 @@ def scan(path: str | Path, zoom_levels: Sequence[Path] = ()) -> Source:
             return gadget_hdf5.scan(found)
         if found.stat().st_size == 0:
             raise InputError(f"{found}: the file is empty")
+        with found.open("rb") as file:
+            refuse_wrapped(found, file.read(512))
         raise InputError(f"{found}: unknown format: not Gadget HDF5, Gadget binary or GRAFIC")
     except OSError as error:
         raise InputError(f"{error.filename or path}: {error.strerror or error}") from None

@@ -22,7 +22,7 @@ from nova_mpi.io.source import (
 
 _LABEL = 8  # the length of the record that names each block in format 2
 _BLOCKS = {"POS": "positions", "VEL": "velocities", "ID": "IDs", "MASS": "masses"}
-_GADGET_2 = [
+GADGET_2 = [
     ("counts", "i4", 6),
     ("masses", "f8", 6),
     ("a", "f8"),
@@ -35,7 +35,16 @@ _GADGET_2 = [
     ("omega_matter", "f8"),
     ("omega_lambda", "f8"),
     ("h", "f8"),
+    ("more_flags", "i4", 2),
+    ("high_words", "u4", 6),
+    ("padding", "u1", 32),
+    # What our own files keep at the end of the padding.
+    ("signature", "S8"),
+    ("omega_radiation", "f8"),
+    ("w0", "f8"),
+    ("wa", "f8"),
 ]
+SIGNATURE = b"NovaMPI1"  # it ends in the format version
 
 
 def _gadget_4(types: int) -> list[Any]:
@@ -46,7 +55,7 @@ def _gadget_4(types: int) -> list[Any]:
 # By length. Gadget-4's ends after the number of pieces, its padding, or two counts of trees.
 _HEADERS: dict[int, list[Any]] = {
     **{24 * types + end: _gadget_4(types) for types in range(2, 9) for end in (28, 32, 48)},
-    256: _GADGET_2,
+    256: GADGET_2,
 }
 
 
@@ -85,10 +94,14 @@ class _Piece:
 
     def header(self) -> Header:
         fields = self.fields
+        own = fields if fields.get("signature") == SIGNATURE else {}
         return Header(
             box=stated(fields["box"]),
             a=scale_factor(self.path, fields["a"], fields["z"]),
             **stated_cosmology(*map(fields.get, ("omega_matter", "omega_lambda", "h"))),
+            omega_radiation=stated(own.get("omega_radiation")),
+            w0=stated(own.get("w0")),
+            wa=stated(own.get("wa")),
         )
 
     def segments(self) -> Iterator[Segment]:

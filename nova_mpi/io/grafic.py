@@ -1,11 +1,12 @@
 """Reading GRAFIC directories: a whole box, and perhaps the nested patches of a zoom.
 
 Each cell holds one particle, unless the next level replaces it with eight. That happens where the
-next patch covers the cell and `ic_refmap`, if there is one, is not zero.
+next patch covers the cell, and it is in `ic_refmap` or in the buffer around that.
 """
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import chain, pairwise, repeat
 from math import isclose, isfinite, prod
 from pathlib import Path
 from typing import NamedTuple
@@ -15,6 +16,7 @@ import numpy as np
 from nova_mpi.core import units
 from nova_mpi.core.cosmology import Cosmology
 from nova_mpi.core.errors import InputError
+from nova_mpi.io.buffers import Window, split_cells
 from nova_mpi.io.records import MARKER, byte_order, read_array, read_marker
 from nova_mpi.io.source import Header, Segment, Source, stated, stated_cosmology
 
@@ -43,8 +45,11 @@ def recognises(path: Path) -> bool:
     return path.name.startswith("ic_") and byte_order(path, {_HEADER}) is not None
 
 
-def scan(paths: Sequence[Path]) -> Source:
-    """Checks the headers and sizes of the files of each level, from the coarsest to the finest."""
+def scan(paths: Sequence[Path], padding: Sequence[int] = ()) -> Source:
+    """Checks the headers and sizes of the files of each level, from the coarsest to the finest.
+
+    `padding` is the buffer of each level, in its cells. It is 1 where the list ends.
+    """
     levels: list[_Level] = []
     for path in paths:
         levels.append(_Level(path.parent if path.is_file() else path, *levels[-1:]))
@@ -52,6 +57,10 @@ def scan(paths: Sequence[Path]) -> Source:
         lacking = [level.directory for level in levels if name not in level.fields]
         if 0 < len(lacking) < len(levels):
             raise InputError(f"{lacking[0] / name} is missing, but other levels have {files}")
+    pairs = zip(pairwise(levels), chain(padding, repeat(1)), strict=False)
+    windows = [level.window_under(finer, cells) for (level, finer), cells in pairs]
+    for level, window, split in zip(levels, windows, split_cells(windows), strict=False):
+        level.window = window._replace(mask=split)
     base = levels[0]
     header = Header(
         box=stated(base.box),
@@ -112,7 +121,7 @@ class _Level:
         if not directory.is_dir():
             raise InputError(f"{directory}: no such directory")
         self.directory, self.coarser = directory, coarser
-        self.finer: _Level | None = None
+        self.window: Window | None = None  # its mask holds the cells that split
         names = [name for name in (_IDS, _MASSES, _MASK) if (directory / name).exists()]
         if any((directory / name).exists() for name in _DISPLACEMENTS):
             names += _DISPLACEMENTS
@@ -128,7 +137,6 @@ class _Level:
         self.corner = [round(offset / grid.cell_size) for offset in grid.offset]
         if coarser:
             self._check_nesting(coarser)
-            coarser.finer = self
 
     def _whole_box(self) -> float:
         grid = self.grid
@@ -156,7 +164,7 @@ class _Level:
 
     def segment(self) -> Segment:
         nx, ny, nz = self.grid.cells
-        zoom = self.coarser or self.finer
+        zoom = self.coarser or self.window
         counts = [int(self.particles_in(z).sum()) if zoom else nx * ny for z in range(nz)]
         if self.coarser and not any(self._present(z).any() for z in range(nz)):
             raise InputError(
@@ -170,35 +178,39 @@ class _Level:
 
     def particles_in(self, z: int) -> np.ndarray:
         """Which cells of a plane hold a particle."""
-        return self._present(z) & ~self._split(z)
+        return self._present(z) & ~self._is_split(self._sites(2)[z], self._sites(1), self._sites(0))
 
     def _sites(self, axis: int) -> np.ndarray:
         """The cells' integer coordinates in the whole box."""
         return (self.corner[axis] + np.arange(self.grid.cells[axis])) % self.side
 
     def _present(self, z: int) -> np.ndarray:
-        present = np.full(self.grid.cells[1::-1], self.coarser is None)
-        if parent := self.coarser:
-            index = [(self._sites(i) // 2 - parent.corner[i]) % parent.side for i in range(3)]
-            inside = [index[i] < parent.grid.cells[i] for i in range(3)]
-            if inside[2][z]:
-                x, y = (index[i][inside[i]] for i in (0, 1))
-                split = parent._split(int(index[2][z]))
-                present[np.ix_(inside[1], inside[0])] = split[np.ix_(y, x)]
-        return present
+        if not self.coarser:
+            return np.ones(self.grid.cells[1::-1], bool)
+        x, y, zs = (self._sites(axis) // 2 for axis in range(3))
+        return self.coarser._is_split(zs[z], y, x)
 
-    def _split(self, z: int) -> np.ndarray:
-        if not (finer := self.finer):
-            return np.zeros(self.grid.cells[1::-1], bool)
-        # Along each axis, whether the finer patch has both halves of a cell.
-        whole = [
-            np.bincount(finer._sites(i) // 2, minlength=self.side)[self._sites(i)] == 2
-            for i in range(3)
-        ]
-        split = self._present(z) & whole[0] & whole[1][:, None] & whole[2][z]
-        if _MASK in self.fields and split.any():
-            split &= self.fields[_MASK].plane(z) > 0
-        return split
+    def _is_split(self, z: int, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """For cells by their coordinates in the whole box."""
+        if self.window and (plane := self.window.places(0, np.array(z))) >= 0:
+            places = np.ix_(self.window.places(1, y), self.window.places(2, x))
+            return np.pad(self.window.mask[plane], (0, 1))[places]
+        return np.zeros((len(y), len(x)), bool)
+
+    def window_under(self, finer: "_Level", padding: int) -> Window:
+        """The cells that both levels have whole. The mask is `ic_refmap`, or else all of them."""
+        sites, rows = [], []
+        for axis in (2, 1, 0):
+            parents = finer._sites(axis) // 2
+            whole = parents[finer._sites(axis) % 2 == 0]
+            whole = whole[np.bincount(parents)[whole] == 2]
+            row = (whole - self.corner[axis]) % self.side
+            sites.append(whole[row < self.grid.cells[axis]])
+            rows.append(row[row < self.grid.cells[axis]])
+        mask = np.ones([*map(len, rows)], bool)
+        for i, z in enumerate(rows[0] if _MASK in self.fields else ()):
+            mask[i] = self.fields[_MASK].plane(int(z))[np.ix_(*rows[1:])] > 0
+        return Window(sites, self.side, mask, padding)
 
     def _vectors(self, names: Sequence[str], z: int) -> np.ndarray:
         return np.stack([self.fields[name].plane(z) for name in names], axis=-1, dtype=np.float64)

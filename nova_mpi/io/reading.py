@@ -14,6 +14,7 @@ from nova_mpi.core.log import log
 from nova_mpi.core.particles import Box, Particles, to_fixed_point
 from nova_mpi.io.conventions import Conventions, Interpreter
 from nova_mpi.io.formats import scan
+from nova_mpi.io.growing_mode import Waves, doubt
 from nova_mpi.io.source import Segment, Source
 
 if TYPE_CHECKING:
@@ -34,6 +35,11 @@ class _Alone:
 
     def allgather(self, item: Any) -> list[Any]:
         return [item]
+
+    def sum(self, value: Any) -> Any:
+        return value
+
+    min = max = sum
 
     def on_root(self, function: Callable[[], Any]) -> Any:
         return function()
@@ -68,12 +74,16 @@ def read_source(ranks: Comm | _Alone, source: Source, conventions: Conventions) 
 
 
 def verify_source(ranks: Comm, source: Source, conventions: Conventions) -> None:
-    """Makes every check of `read_source`, but keeps only the IDs. Collective."""
-    ids = np.empty(len(_share(ranks, source)), np.uint64)
+    """Makes every check of `read_source`, but keeps only the IDs and masses. Collective."""
+    mass, _ = read_masses(ranks, source)
+    ids = np.empty(len(mass), np.uint64)
 
     def scratch(rows: slice) -> Particles:
         position, momentum = np.zeros((2, rows.stop - rows.start, 3))
-        return Particles.create(position, momentum, ids[rows])
+        marks = np.empty((len(position), int(source.has_marks)), np.uint8)
+        return Particles.create(position, momentum, ids[rows])._replace(
+            mass=mass[rows], marks=marks
+        )
 
     _read_chunks(ranks, source, conventions, scratch)
     _refuse_duplicates(ranks, source, ids)
@@ -96,8 +106,8 @@ def read_masses(ranks: Comm | _Alone, source: Source) -> tuple[np.ndarray, float
             mass[rows] = column if isinstance(column, float) else column.read(start, stop)
             good = (mass[rows] > 0) & (mass[rows] < _HUGE)
             _require(good, mass[rows], segment, start, "mass")
-    extremes = np.array(ranks.allgather((mass.min(initial=np.inf), mass.max(initial=0))))
-    lightest, heaviest = float(extremes[:, 0].min()), float(extremes[:, 1].max())
+    lightest = float(ranks.min(mass.min(initial=np.inf)))
+    heaviest = float(ranks.max(mass.max(initial=0)))
     if lightest == heaviest:
         return equal, lightest
     # A sum of integers has the same bits however the particles are shared out.
@@ -130,7 +140,7 @@ def _read_chunks(
     destination: Callable[[slice], Particles],
 ) -> None:
     """Fills `destination(rows)` for each chunk. Particles without IDs are numbered from 1."""
-    first_id, reach = _share(ranks, source).start + 1, 0.0
+    first_id, reach, waves = _share(ranks, source).start + 1, 0.0, Waves()
     scale = conventions.velocity / conventions.box.velocity_unit
     with ranks.agree():
         for segment, start, stop, rows in _chunks(ranks, source):
@@ -150,11 +160,15 @@ def _read_chunks(
                 into.level[:] = segment.level.read(start, stop)
             if segment.marks:
                 into.marks[:] = segment.marks.read(start, stop)[:, None]
-    if not 0.01 < (reach := max(ranks.allgather(reach))) < 100:
+            if not source.is_ours:
+                waves.add(into)
+    if not 0.01 < (reach := ranks.max(reach)) < 100:
         log.warning(
             f"{source.path}: the largest coordinate is {reach:.3g} times the box. "
             "Are the positions and the box in the same unit?"
         )
+    if not source.is_ours and (cause := doubt(ranks.sum(waves.sums), conventions.box)):
+        log.warning(f"{source.path}: {cause}")
 
 
 def _require(good: np.ndarray, values: np.ndarray, segment: Segment, start: int, name: str) -> None:
@@ -179,9 +193,9 @@ def _refuse_duplicates(ranks: Comm | _Alone, source: Source, ids: np.ndarray) ->
         ids = np.concatenate(arrived)
     ids.sort()
     repeats = ids[1:][ids[1:] == ids[:-1]]
-    found = [item for item in ranks.allgather((repeats[:1].tolist(), len(repeats))) if item[1]]
-    if found:
+    if total := ranks.sum(len(repeats)):
+        example = min(first for found in ranks.allgather(repeats[:1].tolist()) for first in found)
         raise InputError(
-            f"{source.path}: duplicate particle IDs: {min(found)[0][0]} occurs more than once "
-            f"(repeats in all: {sum(count for _, count in found)})"
+            f"{source.path}: duplicate particle IDs: {example} occurs more than once "
+            f"(repeats in all: {total})"
         )

@@ -7,22 +7,22 @@ any number of ranks. Each piece has one writer, which receives it in bounded chu
 from collections.abc import Callable, Iterator
 from math import sqrt
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
 
-from nova_mpi import __version__
 from nova_mpi.core import units
 from nova_mpi.core.particles import Box, Particles, from_fixed_point
+from nova_mpi.io.background import background_attributes
 from nova_mpi.io.hdf5 import open_hdf5
 from nova_mpi.io.names import piece_paths
+from nova_mpi.io.own_group import Maker, Record, write_own_group
 from nova_mpi.io.pieces import write_pieces
 from nova_mpi.io.source import NO_LAMBDA
 from nova_mpi.parallel.comm import Comm
 from nova_mpi.parallel.ordering import Chunk, stream_in_order
 
-FORMAT_VERSION = 1
 PARTICLES_PER_FILE = 1 << 25
 
 
@@ -37,7 +37,7 @@ class Field(NamedTuple):
 
 
 _MASS_IN_G = units.GADGET_MASS * units.SOLAR_MASS_IN_G
-_FIELDS = (
+FIELDS = (
     Field(
         "Coordinates",
         np.float64,
@@ -58,7 +58,7 @@ _FIELDS = (
     Field("ParticleIDs", np.uint64, lambda p, box: p.ids, "Unique identifier"),
     Field("RefinementLevel", np.uint8, lambda p, box: p.level, "Mesh level that gave the force"),
 )
-_MASSES = Field(
+MASSES = Field(
     "Masses",
     np.float32,
     lambda p, box: p.mass[:, 0].astype(np.float64) * (box.particle_mass / units.GADGET_MASS),
@@ -79,17 +79,18 @@ def write_snapshot(
     parameters: str = "",
     particles_per_file: int = PARTICLES_PER_FILE,
     order_by: np.ndarray | None = None,
+    provenance: Record | None = None,
 ) -> Path:
     """Writes all ranks' particles and returns the path of the first piece. Collective.
 
     `parameters` is the run's TOML text. `order_by` holds unique uint64 keys to sort by, in place
-    of the IDs.
+    of the IDs. `provenance` goes into the first piece.
     """
     keys = particles.ids if order_by is None else order_by
     total = box.particle_count
     paths = piece_paths(path, max(1, -(-total // particles_per_file)))
     edges = [total * i // len(paths) for i in range(len(paths) + 1)]
-    fields: tuple[Field, ...] = _FIELDS if particles.equal_masses else (*_FIELDS, _MASSES)
+    fields: tuple[Field, ...] = FIELDS if particles.equal_masses else (*FIELDS, MASSES)
     if particles.marks.shape[1]:
         fields = (*fields, _MARKS)
 
@@ -100,9 +101,9 @@ def write_snapshot(
     def write(temporary: Path, piece: int, chunks: Iterator[Chunk]) -> None:
         with open_hdf5(temporary, "w") as file:
             count = edges[piece + 1] - edges[piece]
-            _write_header(file, box, count, len(paths), particles.equal_masses, parameters)
-            _create_datasets(file, fields, count)
-            datasets = [file["PartType1"][field.name] for field in fields]
+            _write_header(file, box, count, len(paths), particles.equal_masses)
+            write_own_group(file, box, Maker(parameters, None if piece else provenance))
+            datasets = create_datasets(file, fields, count)
             for _, start, columns in chunks:
                 for dataset, column in zip(datasets, columns, strict=True):
                     dataset[start : start + len(column)] = column
@@ -111,8 +112,10 @@ def write_snapshot(
     return paths[0]
 
 
-def _create_datasets(file: h5py.File, fields: tuple[Field, ...], count: int) -> None:
-    group = file.create_group("PartType1")
+def create_datasets(
+    file: h5py.File, fields: tuple[Field, ...], count: int, kind: int = 1
+) -> list[h5py.Dataset]:
+    group = file.create_group(f"PartType{kind}")
     for field in fields:
         shape = (count, 3) if field.name in ("Coordinates", "Velocities") else (count,)
         group.create_dataset(field.name, shape, field.dtype).attrs.update(
@@ -126,19 +129,26 @@ def _create_datasets(file: h5py.File, fields: tuple[Field, ...], count: int) -> 
                 "h_scaling": field.h_exponent,
             }
         )
+    return [group[field.name] for field in fields]
 
 
-def _write_header(
-    file: h5py.File, box: Box, count: int, pieces: int, equal_masses: bool, parameters: str
-) -> None:
-    def type_1(value: float, dtype: type) -> np.ndarray:
-        return np.array([0, value, 0, 0, 0, 0], dtype)
-
-    unit_attributes = {
-        "UnitLength_in_cm": units.KPC_IN_CM,
+def gadget_attributes(box: Box, length_unit: float = 1e-3) -> dict[str, Any]:
+    """The box, the cosmology and the units, for lengths in `length_unit` Mpc/h."""
+    return {
+        "BoxSize": box.size * (1 / length_unit),
+        **background_attributes(box.cosmology),
+        "OmegaLambda": box.cosmology.omega_lambda or NO_LAMBDA,
+        "UnitLength_in_cm": units.KPC_IN_CM * (1e3 * length_unit),
         "UnitMass_in_g": _MASS_IN_G,
         "UnitVelocity_in_cm_per_s": units.KM_IN_CM,
     }
+
+
+def _write_header(file: h5py.File, box: Box, count: int, pieces: int, equal_masses: bool) -> None:
+    def type_1(value: float, dtype: type) -> np.ndarray:
+        return np.array([0, value, 0, 0, 0, 0], dtype)
+
+    shared = gadget_attributes(box)
     table_mass = box.particle_mass / units.GADGET_MASS if equal_masses else 0.0
     file.create_group("Header").attrs.update(
         {
@@ -148,17 +158,9 @@ def _write_header(
             "MassTable": type_1(table_mass, np.float64),
             "Time": box.a,
             "Redshift": 1 / box.a - 1,
-            "BoxSize": 1e3 * box.size,
             "NumFilesPerSnapshot": np.int32(pieces),
-            "Omega0": box.cosmology.omega_matter,
-            "OmegaLambda": box.cosmology.omega_lambda or NO_LAMBDA,
-            "HubbleParam": box.cosmology.h,
             "Code": np.bytes_("nova-mpi"),  # yt needs fixed-length bytes
         }
-        | unit_attributes
+        | shared
     )
-    file.create_group("Units").attrs.update(unit_attributes)
-    # Not called Parameters: yt and pynbody would look there for the cosmology.
-    own = file.create_group("NovaMPI")
-    own.attrs.update({"format": "snapshot", "format_version": FORMAT_VERSION})
-    own.attrs.update({"code_version": __version__, "parameters": parameters})
+    file.create_group("Units").attrs.update({k: v for k, v in shared.items() if k[:4] == "Unit"})

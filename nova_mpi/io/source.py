@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from math import isclose
 from pathlib import Path
 from typing import Any, Protocol
+from zlib import crc32
 
 import numpy as np
 
@@ -45,9 +46,13 @@ class Header:
     omega_matter: float | None = None
     omega_lambda: float | None = None
     h: float | None = None
+    omega_radiation: float | None = None
+    omega_neutrinos: float | None = None  # massive ones, beside Ωm
+    w0: float | None = None
+    wa: float | None = None
     length_unit: float | None = None  # in Mpc, over h if `per_h`
     mass_unit: float | None = None  # in Msun, over h if `per_h`
-    velocity_unit: float = 1.0  # in km/s
+    velocity_unit: float | None = None  # in km/s
     per_h: bool | None = None
     over_root_a: bool | None = None  # velocities are v/√a
     fixed_units: bool = False  # the format leaves no choice, and its masses are only ratios
@@ -61,10 +66,16 @@ class Source:
     format: str
     header: Header
     segments: tuple[Segment, ...]
+    is_ours: bool = False  # nova-mpi wrote it
 
     @property
     def count(self) -> int:
         return sum(segment.count for segment in self.segments)
+
+    def fingerprint(self) -> int:
+        """Of the first positions, which tells one set of initial conditions from another."""
+        first = self.segments[0]
+        return crc32(first.position.read(0, min(first.count, 1000)).astype("<f4").tobytes())
 
     @property
     def has_marks(self) -> bool:

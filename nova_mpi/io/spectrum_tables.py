@@ -1,4 +1,7 @@
-"""Reading tables of P(k) and of transfer functions, from CAMB, CLASS or the user's own script."""
+"""Reading tables of P(k) and of transfer functions, from CAMB, CLASS or the user's own script.
+
+The heading says which columns to use, and their units. Where it is ambiguous, a key must.
+"""
 
 import re
 from pathlib import Path
@@ -8,13 +11,15 @@ import numpy as np
 
 from nova_mpi.core.errors import InputError
 from nova_mpi.core.log import log
-from nova_mpi.core.text import Table, read_table
+from nova_mpi.core.text import read_table
+from nova_mpi.io import headings
+from nova_mpi.io.headings import matching
 
 FORMAT_VERSION = 1  # of the table that a run saves
 SAVED_TITLE = "# nova-mpi linear spectrum, format version"
 _CAMB_WIDTHS, _CAMB_TOTAL = (7, 13), 6
-_K_WITH_H = re.compile(r"\bk\s*(\[|\(|in|/)\s*h\b")
-_K_WITHOUT_H = re.compile(r"(?m)\bk\s*(\[|\(|in)\s*(1\s*/\s*Mpc|Mpc\^?\{?-1\}?)\s*([\]),;]|$)")
+_RATIOS = (headings.AMPLITUDE_RATIO, headings.POWER_RATIO, headings.VAGUE_RATIO)
+_SPECTRA = (*headings.OVERDENSITY, *headings.SCALED_TRANSFER, headings.POWER, headings.VARIANCE)
 
 
 class SpectrumTable(NamedTuple):
@@ -23,38 +28,80 @@ class SpectrumTable(NamedTuple):
     is_transfer: bool
 
 
-def read_spectrum_table(path: Path, h: float) -> SpectrumTable:
-    table = _by_wavenumber(path)
-    k, width = table.columns[0], len(table.columns)
-    heading = "\n".join(table.heading)
-    names = {name: int(i) - 1 for i, name in re.findall(r"(\d+):(d_\w+)", heading)}
-    if (z := re.search(r"redshift z=(\d+\.?\d*)", heading)) and float(z[1]) > 0:
-        log.warning(f"{path}: its heading says z = {z[1]}, but it is used as the spectrum at z = 0")
-    if width == 2:
-        _check_power(path, k, table.columns[1])
-        return SpectrumTable(k, table.columns[1], is_transfer=False)
-    if names:
-        column = names.get("d_m", names.get("d_tot", width))
-        if column >= width:
-            raise InputError(f"{path}: this CLASS table has neither a d_m nor a d_tot column")
-        return SpectrumTable(k, np.abs(table.columns[column]), is_transfer=True)
-    if width in _CAMB_WIDTHS and _is_flat_on_large_scales(k, table.columns[_CAMB_TOTAL]):
-        return SpectrumTable(k, np.abs(table.columns[_CAMB_TOTAL]) * (k * h) ** 2, is_transfer=True)
-    raise InputError(
-        f"{path}: cannot tell which of its {width} columns to use. Give two columns, k and P, "
-        "or a transfer table as CAMB or CLASS wrote it"
-    )
+def read_spectrum_table(
+    path: Path,
+    h: float,
+    column: int | None = None,
+    k_unit: str | None = None,
+    power_unit: str | None = None,
+) -> SpectrumTable:
+    """The arguments after `h` are the keys `spectrum_*`, which overrule the heading."""
+    table = _Columns(path, "spectrum", _SPECTRA)
+    if z := headings.stated_redshift(table.heading):
+        log.warning(f"{path}: its heading says z = {z:g}, but it is used as the spectrum at z = 0")
+    index = table.choose(column)
+    name, values = table.name(index), table.columns[index]
+    power_units = table.units[1]
+    is_delta = name.startswith("d_")
+    is_scaled = bool(matching([name], "|".join((*headings.SCALED_TRANSFER, r"-t_.*|cdm|no_nu"))))
+    if table.width in _CAMB_WIDTHS and not matching([name], "|".join((*_SPECTRA, r"d_.*"))):
+        is_scaled = _is_flat_on_large_scales(table.k, values)
+        if not (is_scaled or column):
+            raise table.which_column()
+    k_unit = k_unit or table.k_unit(doubtful=any("h" not in unit for unit in power_units))
+    k = table.k * _in_h_per_mpc(k_unit, h)
+
+    if is_delta or is_scaled:
+        delta = np.abs(values) * ((k * h) ** 2 if is_scaled else 1)
+        is_wrong = is_scaled and k[1] < 2e-3 and not _is_flat_on_large_scales(k, values)
+        if is_wrong or (k[0] < 2e-3 and k[-1] > 0.1 and np.interp(0.1, k, delta) < 3 * delta[0]):
+            raise table.error("column", f"the column {name} has not the shape of matter's transfer")
+        return SpectrumTable(k, delta, is_transfer=True)
+    if matching([name], "|".join(_RATIOS[:2])):
+        raise InputError(
+            f"{path}: its heading calls the column {name}, but a table of two columns must hold "
+            "k and P. A ratio to cold matter goes in initial_conditions.transfer_function"
+        )
+    if re.search("nl|non_?-?lin|halofit", name):
+        log.warning(f"{path}: its heading calls the column {name}, but it is used as linear")
+    if matching([name], headings.VARIANCE) and not power_unit:
+        if re.match(r"k\^?3[^/]*$", name):
+            raise InputError(f"{path}: the column is {name}. Give P, or Delta^2 = k^3 P / 2 pi^2")
+        values = values * 2 * np.pi**2 / k**3
+    else:
+        if not power_unit and (len(power_units) > 1 or not (power_units or k_unit == "h/Mpc")):
+            raise table.error("unit", "the unit of P is unclear", '"(Mpc/h)^3" or "Mpc^3"')
+        unit = power_unit or next(iter(power_units), "(Mpc/h)^3")
+        values = values / _in_h_per_mpc(unit, h) ** 3
+    _check_power(path, k, values)
+    return SpectrumTable(k, values, is_transfer=False)
 
 
-def read_transfer_ratio(path: Path) -> tuple[np.ndarray, np.ndarray]:
-    """k [h/Mpc] and T = √(P / P_cold)."""
-    columns = _by_wavenumber(path).columns
-    if len(columns) != 2 or not 0.5 < columns[1, 0] < 1.5:
+def read_transfer_ratio(
+    path: Path,
+    h: float,
+    column: int | None = None,
+    k_unit: str | None = None,
+    ratio: str | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """k [h/Mpc] and T = √(P / P_cold). The arguments after `h` are the keys `transfer_*`."""
+    table = _Columns(path, "transfer", _RATIOS)
+    is_whole = not column and table.width > 2 and not (abs(table.columns[1:, 0] - 1) < 0.5).any()
+    index = 1 if is_whole else table.choose(column)
+    values = table.columns[index]
+    if not 0.5 < values[0] < 1.5:
         raise InputError(
             f"{path}: needs two columns, k and T = √(P / P_cold), with T near 1 at the lowest k. "
             "A whole CAMB or CLASS table goes in initial_conditions.power_spectrum"
         )
-    return columns[0], columns[1]
+    if (ratio or _ratio_of(table, table.name(index))) == "power":
+        if values.min() < 0:
+            raise InputError(f"{path}: a ratio of powers cannot be {values.min():g}")
+        values = np.sqrt(values)
+    k = table.k * _in_h_per_mpc(k_unit or table.k_unit(), h)
+    if values[k < 0.1].min(initial=1) < 0.5:
+        log.warning(f"{path}: T is below a half at k < 0.1 h/Mpc. Is it relative to cold matter?")
+    return k, values
 
 
 def format_spectrum(k: np.ndarray, power: np.ndarray, origin: str) -> str:
@@ -65,45 +112,112 @@ def format_spectrum(k: np.ndarray, power: np.ndarray, origin: str) -> str:
     )
 
 
-def _by_wavenumber(path: Path) -> Table:
-    columns, heading = _named_columns(read_table(path))
-    text = "\n".join(heading)
-    version = re.search(rf"{SAVED_TITLE} (\d+)", text)
-    if version and int(version[1]) > FORMAT_VERSION:
-        raise InputError(
-            f"{path}: format version {version[1]} is newer than this nova-mpi reads "
-            f"({FORMAT_VERSION}): upgrade nova-mpi"
-        )
-    if _K_WITHOUT_H.search(text) and not _K_WITH_H.search(text):
-        raise InputError(f"{path}: its heading gives k in 1/Mpc, but k must be in h/Mpc")
-    if columns[0].min() < 0:
+class _Columns:
+    """A table in order of k. `wanted` are patterns of the values' name, the best first."""
+
+    def __init__(self, path: Path, prefix: str, wanted: tuple[str, ...]) -> None:
+        self.path, self._prefix, self._wanted = path, prefix, wanted
+        table = read_table(path)
+        self.heading, self._places, self.width = table.heading, table.places, len(table.columns)
+        if version := re.match(rf"{SAVED_TITLE} (\d+)", "\n".join(self.heading)):
+            if int(version[1]) > FORMAT_VERSION:
+                raise InputError(
+                    f"{path}: format version {version[1]} is newer than this nova-mpi reads "
+                    f"({FORMAT_VERSION}): upgrade nova-mpi"
+                )
+            self.heading = self.heading[-1:]  # the line before holds any file's name
+        self.units = headings.stated_units(self.heading)
+        self.names: list[str] = []  # if the heading has one for each column
+        self._stale: list[str] = []  # if it lists columns, but not as many
+        for names in map(headings.column_names, reversed(self.heading)):
+            if any(re.match("log|ln|lg", name) for name in names) and len(names) == self.width:
+                raise InputError(f"{path}: its heading says that it holds logarithms: undo them")
+            k = matching(names, headings.WAVENUMBER)
+            if k and len(names) in (self.width, table.words):
+                self.names = names if len(names) == self.width else [names[i] for i in table.places]
+                break
+            if k[:1] == [0] and matching(names, "|".join((*wanted, r"d_\w+|cdm"))):
+                self._stale = names
+                break
+        self._k_index = next(iter(matching(self.names, headings.WAVENUMBER)), 0)
+        self.columns = _in_order(path, table.columns, self._k_index)
+        self.k = self.columns[self._k_index]
+
+    def name(self, index: int) -> str:
+        return self.names[index] if self.names else ""
+
+    def choose(self, column: int | None) -> int:
+        """The index of the values. `column` counts all of the file's, from 1."""
+        if column:
+            if column - 1 not in self._places or column - 1 == self._places[self._k_index]:
+                raise self.error("column", f"it has no column {column} of numbers beside k")
+            return self._places.index(column - 1)
+        rivals = matching(self._stale, "|".join((*self._wanted, r"d_\w+")))
+        if self._stale and (self.width > 2 or len(rivals) > 1):
+            counts = f"{len(self._stale)} columns, but its rows have {self.width}"
+            raise self.error("column", f"its heading names {counts}", "that of the values, from 1")
+        if self.width == 2:
+            return 1 - self._k_index
+        found = next(filter(None, (matching(self.names, name) for name in self._wanted)), [])
+        if len(found) == 1:
+            return found[0]
+        if found or self.width not in _CAMB_WIDTHS:
+            raise self.which_column()
+        return _CAMB_TOTAL
+
+    def k_unit(self, doubtful: bool = False) -> str:
+        """As the heading has it, or else h/Mpc, unless that is `doubtful`."""
+        named, _, hint_of_no_h = self.units
+        if len(named) > 1 or (not named and (doubtful or hint_of_no_h)):
+            raise self.error("k_unit", "the unit of k is unclear", '"h/Mpc" or "1/Mpc"')
+        return next(iter(named), "h/Mpc")
+
+    def which_column(self) -> InputError:
+        names = f" ({', '.join(self.names)})" if self.names else ""
+        cause = f"cannot tell which of its {self.width} columns{names} to use"
+        return self.error("column", cause, "its number, from 1")
+
+    def error(self, key: str, cause: str, values: str = "another") -> InputError:
+        key = f"initial_conditions.{self._prefix}_{key}"
+        return InputError(f"{self.path}: {cause}. Set {key} to {values}")
+
+
+def _ratio_of(table: _Columns, name: str) -> str:
+    """Whether a ratio is of amplitudes, as it is if nothing says, or of powers."""
+    prose = headings.stated_ratios(table.heading)
+    misnamed = re.search(r"(?m)\bt(\(k\))?\s*=\s*p\S*\s*/", "\n".join(table.heading).lower())
+    if matching([name], headings.POWER_RATIO) and not re.match("sqrt|√", name):
+        return "power"
+    if not misnamed and matching([name], headings.AMPLITUDE_RATIO):
+        return "amplitude"
+    if misnamed or (not prose and matching([name], f"{headings.VAGUE_RATIO}|{headings.POWER}")):
+        cause = "its heading leaves open whether the ratio is T or T² = P / P_cold"
+        raise table.error("ratio", cause, '"amplitude" or "power"')
+    return next(iter(prose), "amplitude")
+
+
+def _in_h_per_mpc(unit: str, h: float) -> float:
+    """The inverse of the length that `unit` is made of."""
+    return (1e3 if "kpc" in unit else 1.0) / (1.0 if "h" in unit else h)
+
+
+def _in_order(path: Path, columns: np.ndarray, k_index: int) -> np.ndarray:
+    if columns[k_index].min() < 0:
         raise InputError(
             f"{path}: k has negative values. If the columns are logarithms, undo them first"
         )
     repeated = np.r_[False, (np.diff(columns) == 0).all(axis=0)]
-    columns = columns[:, (columns[0] > 0) & ~repeated]
+    columns = columns[:, (columns[k_index] > 0) & ~repeated]
     if columns.shape[1] < 2:
         raise InputError(f"{path}: it needs two or more rows with k > 0")
-    if (np.diff(columns[0]) < 0).all():
+    if (np.diff(columns[k_index]) < 0).all():
         columns = columns[:, ::-1]
-    if (wrong := np.diff(np.log(columns[0])) <= 0).any():
+    if (wrong := np.diff(np.log(columns[k_index])) <= 0).any():
         raise InputError(
             f"{path}: the first column must be k, in order, "
-            f"but it repeats or turns back after {columns[0, wrong.argmax()]:g}"
+            f"but it repeats or turns back after {columns[k_index, wrong.argmax()]:g}"
         )
-    return Table(columns, heading)
-
-
-def _named_columns(table: Table) -> Table:
-    """Only k and P, in that order, if the heading gives exactly one column each of those names."""
-    last = re.sub(r"\[.*?\]|\(.*?\)\S*?(?=[\s,;]|$)", "", "".join(table.heading[-1:]).lower())
-    names = re.findall(r"[^\s,;#\"]+", last)
-    k = [i for i, name in enumerate(names) if name in ("k", "kh", "k/h")]
-    power = [i for i, name in enumerate(names) if name.startswith("p")]
-    if len(names) != len(table.columns) or len(k) != 1 or len(power) != 1:
-        return table
-    is_power = names[power[0]] in ("p", "pk", "p_k", "power")  # and not CAMB's "photon"
-    return Table(table.columns[k + power], table.heading) if is_power else table
+    return columns
 
 
 def _is_flat_on_large_scales(k: np.ndarray, values: np.ndarray) -> bool:

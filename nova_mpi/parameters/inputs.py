@@ -1,6 +1,6 @@
 """The sections that describe the initial conditions."""
 
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     Field,
@@ -95,11 +95,12 @@ _LATTICE = ("particles_per_side", "box_size", "a_start")
 KEYS_OF_KIND = {
     "file": (
         *("path", "zoom_levels", "box_size", "a_start", "length_unit", "mass_unit"),
-        *("velocity_convention", "gas_as_collisionless"),
+        *("velocity_unit", "velocity_convention", "zoom_padding", "gas_as_collisionless"),
     ),
     "gaussian": (
         *(*_LATTICE, "seed", "lpt_order", "load", "fixed_amplitudes", "paired_phases"),
-        *("power_spectrum", "transfer_function"),
+        *("power_spectrum", "spectrum_column", "spectrum_k_unit", "spectrum_unit"),
+        *("transfer_function", "transfer_column", "transfer_k_unit", "transfer_ratio"),
     ),
     "valinia": (*_LATTICE, "a_cross", "epsilon"),
     "pancake": (*_LATTICE, "a_cross"),
@@ -118,6 +119,9 @@ class InitialConditions(Section):
     """A Gadget HDF5 or binary file, any piece of one, their common stem, or a GRAFIC directory."""
     zoom_levels: list[RelativePath] | None = None
     """The GRAFIC directories of a zoom's patches, from coarse to fine. `path` is the whole box."""
+    zoom_padding: list[Annotated[int, Field(ge=0)]] | None = None
+    """RAMSES's `nexpand`: the cells of buffer around each level's `ic_refmap`, from the whole box
+    down. By default 1."""
     particles_per_side: int | None = Field(default=None, ge=2, le=1 << 14)
     """The lattice has the cube of this many particles."""
     box_size: float | None = Field(default=None, ge=1e-6, le=1e6)
@@ -140,8 +144,20 @@ class InitialConditions(Section):
     power_spectrum: RelativePath | None = None
     """The cold linear spectrum: a table of k [h/Mpc] and P, or a CAMB or CLASS transfer table. If
     left out, CAMB computes it."""
+    spectrum_column: int | None = Field(default=None, ge=1)
+    """Which of that table's columns holds the values, from 1. By default, as its heading says."""
+    spectrum_k_unit: Literal["h/Mpc", "1/Mpc"] | None = None
+    """By default, as the heading says, or else h/Mpc."""
+    spectrum_unit: Literal["(Mpc/h)^3", "Mpc^3"] | None = None
+    """Of P. By default, as the heading says, or else (Mpc/h)³."""
     transfer_function: RelativePath | None = None
     """A table of k [h/Mpc] and T = √(P / P_cold), for models other than a thermal relic."""
+    transfer_column: int | None = Field(default=None, ge=1)
+    """Which of that table's columns holds the values, from 1. By default, as its heading says."""
+    transfer_k_unit: Literal["h/Mpc", "1/Mpc"] | None = None
+    """By default, as the heading says, or else h/Mpc."""
+    transfer_ratio: Literal["amplitude", "power"] | None = None
+    """Whether the table holds T or P / P_cold. By default, as the heading says, or else T."""
     a_cross: float = Field(default=1 / 7.7, gt=0, le=1e4)
     """The scale factor of the first shell crossing."""
     epsilon: float = Field(default=0.2, ge=0, le=1)
@@ -150,6 +166,8 @@ class InitialConditions(Section):
     """By default, what the header says, or else the unit in which the masses give Ωm."""
     mass_unit: float | None = Field(default=None, gt=0)
     """In Msun/h, or in Msun if `length_unit` has no h. By default the header's, or else 1e10."""
+    velocity_unit: float | None = Field(default=None, gt=0)
+    """In km/s. By default the header's, or else 1."""
     velocity_convention: Literal["gadget", "peculiar"] | None = None
     """Whether the file holds v/√a or the peculiar velocity v. By default, that of its format."""
     gas_as_collisionless: bool = False

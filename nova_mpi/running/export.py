@@ -27,7 +27,13 @@ def write_initial_conditions(comm: Comm, parameters: Parameters) -> Path:
             save_spectrum(start)
         particles, box = start.particles(), start.box
         first = write_snapshot(
-            comm, path, particles, box, parameters.to_toml(), output.particles_per_file
+            comm,
+            path,
+            particles,
+            box,
+            parameters.to_toml(),
+            output.particles_per_file,
+            provenance=start.provenance.record(),
         )
         written = piece_paths(path, -(-box.particle_count // output.particles_per_file))
         comm.on_root(lambda: delete(set(earlier) - set(written)))

@@ -1,4 +1,8 @@
-"""The syntax of Fortran namelists. Nothing is evaluated."""
+"""The syntax of Fortran namelists. Nothing is evaluated.
+
+f90nml is not used, since it gives no line numbers for messages, expands a repeat count such as
+999999999*8 without limit, and takes the & and $ of the prose between groups for new groups.
+"""
 
 import re
 from pathlib import Path

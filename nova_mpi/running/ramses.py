@@ -2,55 +2,27 @@
 
 import os
 from collections.abc import Callable, Mapping
-from difflib import get_close_matches
 from itertools import takewhile
 from pathlib import Path
 from typing import Any, TypeVar
 
 from nova_mpi.core.errors import InputError
 from nova_mpi.core.log import log
+from nova_mpi.core.units import HUBBLE
 from nova_mpi.io.formats import scan
 from nova_mpi.io.source import Source
 from nova_mpi.parameters.schema import DEEPEST_LEVEL, Gravity
 from nova_mpi.running.namelist import (
-    Entry,
     as_integer,
     as_logical,
     as_real,
     as_text,
     parse_namelist,
 )
+from nova_mpi.running.ramses_keys import BACKGROUND, GROUP_OF, LACKING, NEEDED, sort_keys
 
 T = TypeVar("T")
 
-_NEEDED = ("cosmo", "pic", "poisson")
-_LACKING = {
-    "hydro": "hydrodynamics",
-    "rt": "radiative transfer",
-    "aton": "radiative transfer",
-    "sink": "sink particles",
-    "stellar": "stellar particles",
-    "tracer": "tracer particles",
-    "static": "frozen particles",
-    "static_dm": "frozen particles",
-}
-# The keys that we read.
-_KEYS = {
-    "RUN_PARAMS": (*_NEEDED, *_LACKING, "nsubcycle", "nrestart", "nstepmax"),
-    "AMR_PARAMS": ("levelmin", "levelmax", "nexpand"),
-    "INIT_PARAMS": ("filetype", "initfile", "aexp_ini", "multiple"),
-    "REFINE_PARAMS": ("m_refine", "r_refine", "mass_cut_refine"),
-    "OUTPUT_PARAMS": ("aout", "noutput", "aend", "delta_aout", "walltime_hrs", "minutes_dump"),
-    "POISSON_PARAMS": ("epsilon", "gravity_type", "cic_levelmax"),
-    "BOUNDARY_PARAMS": ("nboundary",),
-}
-_GROUP_OF = {key: group for group, keys in _KEYS.items() for key in keys}
-# RAMSES's own names that look like misspellings of those above.
-_LOOKALIKES = {
-    *("foutput", "delta_tout", "nrestart_quad", "cg_levelmin", "static_gas", "var_cut_refine"),
-    *(f"{letter}_refine" for letter in "xyzab"),
-    *("RT_PARAMS", "SF_PARAMS", "UNIT_PARAMS", "UNITS_PARAMS", "SINK_PARAMS", "TURB_PARAMS"),
-}
 _KINDS: dict[Any, str] = {
     as_logical: ".true. or .false.",
     as_real: "a finite number",
@@ -70,13 +42,14 @@ class RamsesNamelist:
         self.settings: dict[str, Any] = {}
         self.origins: dict[str, str] = {}
         self._path, self._overrides = path, overrides
-        self._entries: dict[str, Entry] = {}
-        self._ignored: dict[str, list[str]] = {}
-        self._differences: list[str] = []
-        self._collect(text)
+        self._entries, self._ignored, self._differences = sort_keys(
+            path, parse_namelist(path, text)
+        )
         self._refuse_other_physics()
         source = self._initial_conditions()
+        self._background()
         self._mesh(source)
+        self._zoom()
         self._solvers()
         self._outputs(source)
 
@@ -89,33 +62,11 @@ class RamsesNamelist:
         for difference in self._differences:
             log.warning(f"{self._path}: {difference}")
 
-    def _collect(self, text: str) -> None:
-        seen = set()
-        for name, entries in parse_namelist(self._path, text):
-            if name not in _KEYS and (nearest := _misspelt(name, _KEYS)):
-                raise InputError(f"{self._path}: &{name}: unknown group. Did you mean &{nearest}?")
-            if name in seen:
-                self._differences.append(f"a second &{name} is ignored, as it is by RAMSES")
-                continue
-            seen.add(name)
-            for key, entry in entries.items():
-                if _GROUP_OF.get(key) == name:
-                    self._entries[key] = entry
-                elif name in _KEYS and (nearest := _misspelt(key.partition("(")[0], _GROUP_OF)):
-                    raise InputError(
-                        f"{self._path}: line {entry.line}: &{name} {key}: unknown key. "
-                        f"Did you mean {nearest}, in &{_GROUP_OF[nearest]}?"
-                    )
-                else:
-                    self._ignored.setdefault(name, []).append(key)
-        if "RUN_PARAMS" not in seen:
-            raise InputError(f"{self._path}: not a RAMSES namelist: it has no &RUN_PARAMS")
-
     def _refuse_other_physics(self) -> None:
-        for key, physics in _LACKING.items():
+        for key, physics in LACKING.items():
             if self._scalar(key, as_logical):
                 raise self._error(key, f"nova-mpi runs dark matter only: it has no {physics}")
-        for key in _NEEDED:
+        for key in NEEDED:
             if not self._scalar(key, as_logical):
                 raise self._error(key, "must be .true.: nova-mpi runs cosmological particles only")
         for key, cause in (
@@ -160,6 +111,13 @@ class RamsesNamelist:
         found = (p for p in places if os.path.lexists(p) or os.path.lexists(f"{p}.0"))
         return next(found, places[0]).absolute()
 
+    def _background(self) -> None:
+        """What the files' header lacks. The rest must agree with it."""
+        for key, name in BACKGROUND.items():
+            if (value := self._scalar(key, as_real)) is not None:
+                in_km_s_mpc = name == "h" and value > 10
+                self._set(f"cosmology.{name}", key, value / HUBBLE if in_km_s_mpc else value)
+
     def _mesh(self, source: Source | None) -> None:
         base = self._scalar("levelmin", as_integer)
         if base is None or not 0 < base < 32:
@@ -196,6 +154,20 @@ class RamsesNamelist:
         if counts:
             self._set("refinement.min_particles", "m_refine", counts[0])
 
+    def _zoom(self) -> None:
+        key = "initial_conditions.zoom_levels"
+        if key in self._overrides or not (patches := self.settings.get(key)):
+            return
+        depth = self.settings["mesh.max_level"] - self.settings["mesh.base_level"]
+        if depth < len(patches) and "mesh.max_level" not in self._overrides:
+            self.settings[key] = patches = patches[:depth]
+            self._differences.append(f"initfile({depth + 2}) and later are below the finest level")
+        given = self._array("nexpand", as_integer)
+        padding = [given.get(level + 1, 1) for level in range(len(patches))]
+        self._set("initial_conditions.zoom_padding", "nexpand", padding)
+        if self._scalar("ivar_refine", as_integer) != 0:
+            self._differences.append("the patches are used, where RAMSES would need ivar_refine=0")
+
     def _solvers(self) -> None:
         levels = range(1, 1 + self.settings["mesh.max_level"] - self.settings["mesh.base_level"])
         given = self._array("nsubcycle", as_integer)
@@ -212,7 +184,10 @@ class RamsesNamelist:
             if tolerance != epsilon:
                 self._differences.append(f"epsilon is {tolerance:g}, the nearest that is allowed")
         if {*self._array("nexpand", as_integer).values()} - {1}:
-            self._differ("nexpand", "refined regions are padded by one cell")
+            self._differences.append(
+                "nexpand pads only a zoom's first particles, so results differ from RAMSES's: "
+                "refined regions are padded by one cell"
+            )
         if (self._scalar("mass_cut_refine", as_real) or 0) > 0:
             self._differ("mass_cut_refine", "heavy particles count towards refinement too")
         if self._scalar("cic_levelmax", as_integer):
@@ -253,7 +228,7 @@ class RamsesNamelist:
 
     def _array(self, key: str, convert: Callable[[str], T | None]) -> dict[int, T]:
         values = {}
-        for index, word in self._entries.get(key, Entry(0, {})).words.items():
+        for index, word in self._entries[key][1].words.items() if key in self._entries else ():
             if (value := convert(word)) is None:
                 raise self._error(key, f"{word} is not {_KINDS[convert]}")
             values[index] = value
@@ -268,20 +243,17 @@ class RamsesNamelist:
     def _set(self, name: str, key: str, value: Any) -> None:
         self.settings[name] = value
         if name not in self._overrides:
-            self.origins[name] = f"&{_GROUP_OF[key]} {key}"
+            self.origins[name] = f"&{self._group(key)} {key}"
 
     def _ignore(self, key: str, remark: str) -> None:
-        self._ignored.setdefault(_GROUP_OF[key], []).append(f"{key} ({remark})")
+        self._ignored.setdefault(self._group(key), []).append(f"{key} ({remark})")
 
     def _differ(self, key: str, instead: str) -> None:
         self._differences.append(f"{key} is ignored, so results differ from RAMSES's: {instead}")
 
+    def _group(self, key: str) -> str:
+        return self._entries[key][0] if key in self._entries else GROUP_OF[key]
+
     def _error(self, key: str, cause: str) -> InputError:
-        line = f"line {self._entries[key].line}: " if key in self._entries else ""
-        return InputError(f"{self._path}: {line}&{_GROUP_OF[key]} {key}: {cause}")
-
-
-def _misspelt(name: str, known: Mapping[str, Any]) -> str | None:
-    """The known name that this one is a slip for. RAMSES itself would refuse the slip."""
-    nearest = get_close_matches(name, known, 1, 0.87)
-    return nearest[0] if nearest and name not in _LOOKALIKES else None
+        line = f"line {self._entries[key][1].line}: " if key in self._entries else ""
+        return InputError(f"{self._path}: {line}&{self._group(key)} {key}: {cause}")

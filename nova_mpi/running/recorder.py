@@ -11,6 +11,7 @@ from nova_mpi.core.timing import PHASES
 from nova_mpi.integrator.leapfrog import Leapfrog, StepReport
 from nova_mpi.io.checkpoint import Checkpoint, write_checkpoint
 from nova_mpi.io.names import existing_pieces, snapshot_path
+from nova_mpi.io.own_group import Record
 from nova_mpi.io.run_directory import RunDirectory, delete
 from nova_mpi.io.snapshot import write_snapshot
 from nova_mpi.io.steps_table import append_step
@@ -32,12 +33,14 @@ class Recorder:
         leapfrog: Leapfrog,
         watch: Watch,
         earlier_seconds: float = 0.0,
+        provenance: Record | None = None,
     ) -> None:
         self.directory = directory
         self.watch = watch
         self._comm = directory.comm
         self._parameters = parameters
         self._leapfrog = leapfrog
+        self._provenance = provenance
         self._earlier_seconds = earlier_seconds
         self._outputs = parameters.output.scale_factors
         self._done = bisect_right(self._outputs, leapfrog.box.a) if leapfrog.steps else 0
@@ -72,6 +75,7 @@ class Recorder:
                     box,
                     parameters.to_toml(),
                     parameters.output.particles_per_file,
+                    provenance=self._provenance,
                 )
                 log.info(f"wrote {path} at a = {box.a:g}")
             if parameters.output.halos:
@@ -130,6 +134,7 @@ class Recorder:
                 state.scalars,
                 leapfrog.particles,
                 state.records,
+                self._provenance,
             )
             path = write_checkpoint(self._comm, self.directory.checkpoints, checkpoint)
         log.info(f"wrote {path}")

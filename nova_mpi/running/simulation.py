@@ -17,11 +17,13 @@ from nova_mpi.domain.store import ParticleStore
 from nova_mpi.gravity.choice import complete_gravity
 from nova_mpi.gravity.tree.settings import describe_tree
 from nova_mpi.initial_conditions.kinds import open_start
+from nova_mpi.initial_conditions.provenance import Provenance, kept_provenance
 from nova_mpi.initial_conditions.resources import run_footprint
 from nova_mpi.initial_conditions.saving import save_spectrum
 from nova_mpi.integrator.leapfrog import Leapfrog
 from nova_mpi.io.checkpoint import read_newest_checkpoint
 from nova_mpi.io.lock import locked
+from nova_mpi.io.own_group import Record
 from nova_mpi.io.run_directory import RunDirectory
 from nova_mpi.parallel.backends import choose_fft
 from nova_mpi.parallel.comm import Comm
@@ -72,11 +74,12 @@ def run(
                 note_job(directory)
                 return _continue(directory, saved, parameters, rule, watch)
             comm.on_root(partial(refuse_to_replace_run, parameters))
-            parameters, leapfrog = _begin(comm, parameters, rule)
+            parameters, leapfrog, provenance = _begin(comm, parameters, rule)
             comm.on_root(lambda: clear_run(directory.path))
             directory.save_parameters(parameters)
             note_job(directory)
-            return evolve(parameters, leapfrog, Recorder(directory, parameters, leapfrog, watch))
+            recorder = Recorder(directory, parameters, leapfrog, watch, provenance=provenance)
+            return evolve(parameters, leapfrog, recorder)
 
 
 def resume(
@@ -110,18 +113,19 @@ def _continue(
     rule: RefinementRule | None,
     watch: Watch,
 ) -> Result:
-    parameters, leapfrog, seconds = _pick_up(directory, saved, parameters, rule)
+    parameters, leapfrog, provenance, seconds = _pick_up(directory, saved, parameters, rule)
     directory.rewind(leapfrog.steps)
     directory.save_parameters(parameters)
-    return evolve(parameters, leapfrog, Recorder(directory, parameters, leapfrog, watch, seconds))
+    recorder = Recorder(directory, parameters, leapfrog, watch, seconds, provenance)
+    return evolve(parameters, leapfrog, recorder)
 
 
 def _begin(
-    comm: Comm, parameters: Parameters, rule: RefinementRule | None
-) -> tuple[Parameters, Leapfrog]:
-    """The integrator at the initial conditions, and the parameters with defaults filled in."""
+    comm: Comm, parameters: Parameters, rule: RefinementRule | None, kept: Provenance | None = None
+) -> tuple[Parameters, Leapfrog, Record]:
+    """The integrator at the initial conditions, the completed parameters, and the provenance."""
     parameters = choose_fft(comm, _naming(parameters, rule))
-    start = open_start(comm, parameters, run_footprint(parameters))
+    start = open_start(comm, parameters, run_footprint(parameters), kept=kept)
     start.announce()
     save_spectrum(start)
     particles, box = start.particles(), start.box
@@ -130,12 +134,12 @@ def _begin(
     _announce(comm, parameters, box, chosen)
     store = ParticleStore(comm, with_marks(start, chosen, particles))
     del particles  # or they would outlive the store's move to larger arrays
-    return parameters, start_engine(parameters, box, store, chosen)
+    return parameters, start_engine(parameters, box, store, chosen), start.provenance.record()
 
 
 def _pick_up(
     directory: RunDirectory, saved: Parameters, parameters: Parameters, rule: RefinementRule | None
-) -> tuple[Parameters, Leapfrog, float]:
+) -> tuple[Parameters, Leapfrog, Record | None, float]:
     """As `_begin`, but at the newest checkpoint. Also returns the wall time that led to it."""
     comm = directory.comm
     if parameters.output.directory not in (saved.output.directory, directory.path):
@@ -148,9 +152,12 @@ def _pick_up(
     parameters = keep_past_outputs(parameters, past_outputs(directory, checkpoint), a)
     if checkpoint is None:
         log.warning(f"{directory.path}: no checkpoint yet: starting from the initial conditions")
-        return *_begin(comm, parameters, rule), 0.0
+        # The snapshots that stay have the spectrum that was read then.
+        first = directory.snapshots().get(0)
+        kept = comm.on_root(lambda: kept_provenance(first) if first else None)
+        return *_begin(comm, parameters, rule, kept), 0.0
 
-    box, seconds = checkpoint.box, checkpoint.wall_seconds
+    box, provenance, seconds = checkpoint.box, checkpoint.provenance, checkpoint.wall_seconds
     parameters = choose_fft(comm, _naming(parameters, rule))
     check_expansion(parameters, box.cosmology)
     chosen = make_rule(parameters, rule)
@@ -163,7 +170,12 @@ def _pick_up(
     )
     del checkpoint
     assert isinstance(records, np.ndarray)
-    return parameters, resume_engine(parameters, box, store, chosen, scalars, records), seconds
+    return (
+        parameters,
+        resume_engine(parameters, box, store, chosen, scalars, records),
+        provenance,
+        seconds,
+    )
 
 
 @contextmanager

@@ -53,7 +53,8 @@ def save_sorted(
     text = run.parameters.to_toml() if run.parameters else ""
     comm.on_root(clear)
     path = directory / "snapshot_sorted.hdf5"
-    path = write_snapshot(comm, path, particles, box, text, particles_per_file, place.view("u8"))
+    order, record = place.view("u8"), run.provenance.record()
+    path = write_snapshot(comm, path, particles, box, text, particles_per_file, order, record)
     twin = found._replace(settings=found.settings | {"snapshot": path.name})
     write_catalogue(comm, directory / path.name.replace("snapshot", "fof_subhalo_tab"), twin, True)
     log.info(f"wrote {path} and its catalogue, for pynbody")

@@ -66,8 +66,8 @@ def test_a_zoom_fills_the_box_exactly_once(tmp_path, monkeypatch):
     monkeypatch.setattr(reading, "CHUNK", 11)
     position, velocity, mass = physical(*read(*write_zoom(tmp_path)))
     width = np.rint(16 * np.cbrt(mass / BOX_MASS)).astype(int)  # in the finest cells
-    # 2 × 2 × 3 base cells lie wholly in the first patch, and the mask leaves out one.
-    assert [(width == w).sum() for w in (4, 2, 1)] == [64 - 11, 8 * 11 - 2, 16]
+    # 2 × 2 × 3 base cells lie wholly in the first patch. The buffer fills the gap in the mask.
+    assert [(width == w).sum() for w in (4, 2, 1)] == [64 - 12, 8 * 12 - 2, 16]
     covered = np.zeros((16, 16, 16), int)
     for centre, w in zip(position * 16 / BOX, width, strict=True):
         x, y, z = np.rint(centre - w / 2).astype(int)
@@ -75,6 +75,27 @@ def test_a_zoom_fills_the_box_exactly_once(tmp_path, monkeypatch):
     assert (covered == 1).all()
     np.testing.assert_allclose(mass, BOX_MASS * (width / 16) ** 3, rtol=1e-4)
     np.testing.assert_allclose(velocity, flow(position), atol=1e-4)
+
+
+@pytest.mark.parametrize("centre", [8, 0], ids=["inside", "across the boundary"])
+@pytest.mark.parametrize(
+    ("padding", "sides"), [(None, (8, 6)), ([0, 0], (4, 4)), ([2, 1], (10, 6)), ([1, 3], (8, 8))]
+)
+def test_buffers_surround_the_mask(tmp_path, centre, padding, sides):
+    """`sides` are of the cubes of split cells. A buffer reaches only cells that exist by then."""
+    levels = []
+    for side, cells, masked in ((16, 16, 2), (32, 24, 4), (64, 20, 8)):
+        corner = (centre * side // 16 - cells // 2) * (side > 16)
+        inside = (corner + np.arange(cells) - centre * side // 16 + masked // 2) % side < masked
+        mask = 1.0 * (inside & inside[:, None] & inside[:, None, None])
+        place = (cells,) * 3, (corner,) * 3
+        levels.append(write_grafic_flow(tmp_path / str(side), side, *place, ic_refmap=mask))
+    mass = physical(*read(*levels, zoom_padding=padding))[2]
+    coarse, fine = np.power(sides, 3)
+    counts = np.unique(mass, return_counts=True)[1]
+    assert counts.tolist() == [
+        count for count in (8 * fine, 8 * coarse - fine, 16**3 - coarse) if count
+    ]
 
 
 def test_a_zoom_runs_from_a_namelist(tmp_path):

@@ -85,6 +85,37 @@ def test_any_spelling(load, old, new):
     assert load(old, new).model_dump() == load().model_dump()
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "use_fftw=T gpu_poisson=T use_mond=F",
+        "sidm=F /\n&SIDM_PARAMS sidm_cross_section=1",
+        "/\n&COOLING_PARAMS cooling=T /\n&PHYSICS_PARAMS haardt_madau=T n_star=0.1",
+        "clumpfind=T /\n&CLUMPFIND_PARAMS anything=T",
+    ],
+)
+def test_what_cannot_change_the_particles_is_ignored(load, warnings_logged, text):
+    assert load("nremap=10", text).model_dump() == load().model_dump()
+    assert not warnings_logged
+
+
+def test_an_unknown_number_draws_a_warning(load, warnings_logged):
+    load("nremap=10", "nchunk=4")
+    assert ["nchunk is unknown" in text for text in warnings_logged] == [True]
+
+
+def test_a_forks_dark_energy(load):
+    box = started(serial(), load("nremap=10", "/\n&CPL_PARAMS w0=-0.9 wa=.1 cs2_de=1"))[1]
+    assert (box.cosmology.w0, box.cosmology.wa) == (-0.9, 0.1)
+
+
+def test_a_zoom_takes_its_buffers_and_only_the_levels_that_are_allowed(load):
+    patches = "initfile(2)='b' initfile(3)='c' initfile(4)='d' /\n&AMR_PARAMS nexpand=3"
+    start = load("/\n&AMR_PARAMS\nlevelmin=2\nlevelmax=6", f"{patches} levelmin=2 levelmax=4")
+    assert [path.name for path in start.initial_conditions.zoom_levels] == ["b", "c"]
+    assert start.initial_conditions.zoom_padding == [3, 1]
+
+
 def test_utf_16(load):
     assert load(encoding="utf-16") == load()
 
@@ -117,6 +148,11 @@ def test_what_changes_the_result_draws_a_warning(load, warnings_logged):
     ("old", "new", "message"),
     [
         ("nremap=10", "hydro=T", "line 5: &RUN_PARAMS hydro: nova-mpi runs dark matter only"),
+        ("nremap=10", "use_fR=T", "line 5: &RUN_PARAMS use_fr: this may switch on physics"),
+        ("nremap=10", "anything=.true.", "anything: this may switch on physics"),
+        ("nremap=10", "sidm_cross_section=1", "sidm_cross_section: this may switch on"),
+        ("nremap=10", "/\n&EXTRA_PARAMS param1=1d-5", "&EXTRA_PARAMS param1: this may switch"),
+        ("nremap=10", "/\n&COSMO_PARAMS h0=70", "&COSMO_PARAMS h0: 0.7 contradicts 0.68"),
         ("nremap=10", "nrestart=3", "nrestart: a RAMSES output cannot be continued"),
         ("cosmo=.true.", "", "&RUN_PARAMS cosmo: must be .true."),
         ("pic=.true.", "pic=1", "pic: 1 is not .true. or .false."),
