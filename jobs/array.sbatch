@@ -4,10 +4,14 @@
 #     sbatch --array=0-2 jobs/array.sbatch run.toml refinement.rule none standard nova
 #     sbatch --array=0-9 jobs/array.sbatch run.toml initial_conditions.seed $(seq 10)
 #
+# If SLURM requeues the job, `nova-mpi run` sees SLURM_RESTART_COUNT and resumes from a checkpoint.
+#
 #SBATCH --job-name=nova
 #SBATCH --ntasks=16
 #SBATCH --mem-per-cpu=1G
 #SBATCH --time=04:00:00
+#SBATCH --requeue
+#SBATCH --open-mode=append
 #SBATCH --output=nova-%A_%a.log
 set -euo pipefail
 
@@ -19,5 +23,5 @@ key=${2:?give a key and its values}
 values=("${@:3}")
 value=${values[${SLURM_ARRAY_TASK_ID:?submit with --array}]:?more indices than values}
 
-srun --kill-on-bad-exit nova-mpi run "$file" \
+exec srun --kill-on-bad-exit nova-mpi run "$file" \
     --set "$key=$value" --set output.directory="$PWD/runs/${key#*.}-$value"

@@ -3,15 +3,23 @@
 #
 #     sbatch jobs/one-node.sbatch run.toml [--set section.key=value ...]
 #
+# If SLURM requeues the job, `nova-mpi run` sees SLURM_RESTART_COUNT and resumes from a checkpoint.
+#
 #SBATCH --job-name=nova
 #SBATCH --nodes=1
 #SBATCH --ntasks=16
 #SBATCH --mem-per-cpu=1G
 #SBATCH --time=04:00:00
+#SBATCH --requeue
+#SBATCH --open-mode=append
 #SBATCH --output=nova-%j.log
 set -euo pipefail
 
 # Load your site's modules and activate your Python environment here, or before sbatch.
 
+# `scancel --signal` reaches only job steps, and mpirun starts none. This one passes the signal on.
+relay='trap "kill -USR1 $0" USR1; while [ -e "/proc/$0" ]; do sleep 1 & wait; done'
+srun --ntasks=1 --overlap --mpi=none --quiet sh -c "$relay" $$ 2>/dev/null &
+
 # On one node, the mpirun of the MPICH wheel serves as well as the site's.
-mpirun -n "$SLURM_NTASKS" nova-mpi run "$@"
+exec mpirun -n "$SLURM_NTASKS" nova-mpi run "$@"

@@ -32,7 +32,11 @@ fi
 
 end=$(date +%s --date "$(SLURM_TIME_FORMAT=standard squeue -h -j "$SLURM_JOB_ID" -o %e)")
 srun --kill-on-bad-exit nova-mpi "${command[@]}" "$@" \
-    --set checkpoint.wall_time_minutes="$(awk "BEGIN { print ($end - $(date +%s)) / 60 }")"
+    --set checkpoint.wall_time_minutes="$(awk "BEGIN { print ($end - $(date +%s)) / 60 }")" &
+# For `scancel --batch` or `--full`. A signal interrupts `wait`, but srun is not done by then.
+trap 'kill -USR1 $!' USR1
+while jobs -pr | grep -q .; do wait $! || true; done
+wait $!
 
 # An error has ended the script by now, so a broken run cannot requeue for ever.
 if [[ $(<"$directory/status") == out-of-time ]]; then

@@ -12,6 +12,8 @@
 #SBATCH --exclusive
 #SBATCH --mem=0
 #SBATCH --time=02:00:00
+#SBATCH --no-requeue
+#SBATCH --open-mode=append
 #SBATCH --output=nova-%j.log
 set -euo pipefail
 
