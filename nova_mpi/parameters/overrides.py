@@ -13,6 +13,9 @@ from nova_mpi.parameters.messages import explain
 from nova_mpi.parameters.schema import Parameters
 from nova_mpi.parameters.syntax import parse_override
 
+# A change of one of these keys also drops the other.
+_IN_PLACE_OF = {"output.redshifts": "scale_factors", "output.scale_factors": "redshifts"}
+
 
 def validate(
     table: dict[str, Any],
@@ -29,6 +32,10 @@ def validate(
         section, key = name.split(".")
         if isinstance(table.setdefault(section, {}), dict):
             table[section][key] = value
+            if (other := _IN_PLACE_OF.get(name)) and f"{section}.{other}" not in changes:
+                table[section].pop(other, None)
+    if isinstance(output := table.get("output"), dict) and output.get("redshifts"):
+        names = names | {"output.scale_factors": names.get("output.redshifts", "output.redshifts")}
     try:
         parameters = Parameters.model_validate(table, context={"directory": directory})
     except ValidationError as error:

@@ -102,6 +102,8 @@ class Output(Section):
     """It is created if need be."""
     scale_factors: list[float] = Field(default=[1.0], min_length=1)
     """One snapshot at each. The run ends at the last."""
+    redshifts: list[float] | None = Field(default=None, min_length=1, exclude=True)
+    """In place of `scale_factors`, in any order. A run saves them as scale factors."""
     overwrite: bool = False
     """Delete the files of an earlier run in the directory, instead of refusing to start."""
     particles_per_file: int = Field(default=1 << 25, ge=1, lt=1 << 31)
@@ -117,6 +119,23 @@ class Output(Section):
         if any(later <= earlier for earlier, later in pairwise([0.0, *values])):
             raise ValueError("must be positive and increasing")
         return values
+
+    @field_validator("redshifts")
+    @classmethod
+    def _are_distinct_times(cls, values: list[float] | None) -> list[float] | None:
+        if values and (min(values) <= -1 or len({1 / (1 + z) for z in values}) < len(values)):
+            raise ValueError("must be above -1, and all different")
+        return values
+
+    @model_validator(mode="after")
+    def _convert_redshifts(self) -> Self:
+        if self.redshifts:
+            if "scale_factors" in self.model_fields_set:
+                raise ValueError("give scale_factors or redshifts, not both")
+            times = sorted(1 / (1 + z) for z in self.redshifts)
+            vars(self).update(scale_factors=times, redshifts=None)
+            self.model_fields_set.symmetric_difference_update({"scale_factors", "redshifts"})
+        return self
 
 
 class Checkpoint(Section):
@@ -155,6 +174,21 @@ class Parameters(Section):
         if zoom.levels and (start := info.data.get("initial_conditions")):
             zoom.check_start(start)
         return zoom
+
+    @property
+    def source(self) -> Path:
+        """The file that they were read from, if any."""
+        return Path(self._source)
+
+    def input_paths(self) -> list[tuple[str, Path]]:
+        """Every path but the output directory, with its key."""
+        return [
+            (f"{section}.{key}", path)
+            for section, values in self
+            for key, value in values
+            for path in (value if isinstance(value, list) else [value])
+            if isinstance(path, Path) and section != "output"
+        ]
 
     def error(self, key: str, cause: str) -> InputError:
         """An error that names the parameter file, the key and the cause."""

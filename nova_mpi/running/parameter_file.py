@@ -26,6 +26,8 @@ def load_parameters(path: str | Path, overrides: Sequence[str] = ()) -> Paramete
         from nova_mpi.running.ramses import RamsesNamelist
 
         namelist = RamsesNamelist(path, text, changes)
+        if "output.redshifts" in changes:
+            namelist.settings.pop("output.scale_factors", None)
         changes, names = namelist.settings | changes, namelist.origins | names
     else:
         table = parse_toml(path, text)
