@@ -36,21 +36,15 @@ def refuse_to_lose_inputs(parameters: Parameters, doomed: list[Path]) -> None:
         if file := endangered(doomed, [path]):
             raise parameters.error(
                 "output.overwrite" if parameters.output.overwrite else "output.directory",
-                f"writing to {parameters.output.directory} would delete {what}, {file}, which is "
-                "an input. Choose another directory",
+                f"writing to {parameters.output.directory} would delete {what}: {file} is the "
+                "input. Choose another directory",
             )
 
 
 def _inputs(parameters: Parameters) -> Iterator[tuple[str, Path]]:
-    """Every path among the parameters, whatever keys there come to be, and their own file."""
-    for section, values in parameters:
-        for key, value in values:
-            name = f"{section}.{key}"
-            for path in value if isinstance(value, list) else [value]:
-                if isinstance(path, Path) and name != "output.directory":
-                    is_start = name == "initial_conditions.path"
-                    yield "the initial conditions" if is_start else name, path
+    for key, path in parameters.input_paths():
+        yield "the initial conditions" if key == "initial_conditions.path" else key, path
     # A run's own copy may be run again, since the new run writes it back.
-    source = Path(parameters._source)
+    source = parameters.source
     if source.is_file() and not source.read_bytes().startswith(TITLE.encode()):
         yield "the parameter file", source

@@ -1,6 +1,8 @@
 """No input is overwritten, and no run is lost to a requeue, an analysis or a file system."""
 
+import os
 import shutil
+import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -35,7 +37,7 @@ def _contents():
 
 def _assert_refused(file, *overrides):
     before = _contents()
-    with pytest.raises(InputError, match=r"would delete .* which is an input"):
+    with pytest.raises(InputError, match=r"would delete .* is the input"):
         nova_mpi.run(file, [OVERWRITE, *overrides])
     assert _contents() == before
 
@@ -161,6 +163,19 @@ def _count_collectives(comm, file):
 
 def test_the_loop_adds_two_collectives_to_a_step(file):
     assert on_ranks(2, _count_collectives, file) == [{2}, {2}]
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+def test_a_file_system_without_locks(file):
+    code = "#include <errno.h>\nint flock(int f, int how) { errno = ENOLCK; return -1; }"
+    command = ["cc", "-shared", "-fPIC", "-xc", "-", "-o", "no_locks.so"]
+    subprocess.run(command, input=code, text=True, check=True)
+    env = {"LD_PRELOAD": str(Path("no_locks.so").resolve())}
+    settings = (f"--set={setting}" for setting in (SHORT, ONE_STEP, "output.halos=true"))
+    assert "no lock keeps a second job out" in nova("run", file, *settings, env=env).stdout
+    nova("resume", "output", "--set=checkpoint.wall_time_minutes=99", env=env)
+    nova("halos", "output/halos_001.hdf5", "-o", "again.hdf5", env=env)
+    assert {"halos_000.hdf5", "halos_001.hdf5"} <= set(os.listdir("output"))  # noqa: PTH208
 
 
 def test_an_ascii_locale(file):
