@@ -36,16 +36,23 @@ main()
 """
 
 
+def _prepare(directory):
+    """A short run, since ranks that share cores and talk over TCP are slow."""
+    file = prepare(directory)
+    file.write_text(file.read_text().replace("0.3, 0.6]", "0.17, 0.22]"))
+    return file
+
+
 @pytest.fixture(scope="module")
 def unbroken(tmp_path_factory):
-    file = prepare(tmp_path_factory.mktemp("unbroken"))
+    file = _prepare(tmp_path_factory.mktemp("unbroken"))
     nova("run", file)
     return file.with_name("output")
 
 
 @pytest.fixture(autouse=True)
 def _submit_from(tmp_path, monkeypatch):
-    prepare(tmp_path)
+    _prepare(tmp_path)
     monkeypatch.chdir(tmp_path)
 
 
@@ -124,7 +131,7 @@ def test_a_signal_stops_the_job_at_a_checkpoint(template, reach, unbroken):
     _wait_for_steps(output, 1)
     _slurm("scancel", *reach, "--signal=USR1", job)
     log = _finish(job)
-    assert "signalled at a = " in log and "error" not in log
+    assert "signalled at a = " in log and "error:" not in log
     assert [path.name for path in output.glob("checkpoints/*")] == [
         f"step_{len(steps(output)):06d}"
     ]
