@@ -1,5 +1,6 @@
 """The subcommands halos and power: analysing a run."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -18,7 +19,7 @@ from nova_mpi.cli.options import (
 from nova_mpi.core.errors import InputError
 from nova_mpi.core.log import log
 from nova_mpi.core.process import long_lived
-from nova_mpi.io.names import catalogue_path
+from nova_mpi.io.names import catalogue_path, list_snapshots
 
 app = typer.Typer()
 
@@ -27,6 +28,7 @@ app = typer.Typer()
 def halos(
     snapshot: Snapshot,
     output: Annotated[Path | None, output_option("halos_NNN.hdf5 beside the snapshot")] = None,
+    every: Annotated[bool, typer.Option("--all", help="For every snapshot of a run.")] = False,
     initial_conditions: Annotated[
         Path | None, typer.Option(help="For protohalo shapes. By default, the run's own.")
     ] = None,
@@ -40,6 +42,10 @@ def halos(
     softening: Annotated[
         float, typer.Option(callback=positive, help="For binding energies, in mean spacings.")
     ] = 0.02,
+    max_members: Annotated[
+        int | None,
+        typer.Option(min=1000, help="Split a larger group from a sample. By default, what fits."),
+    ] = None,
     sorted_copy: Annotated[
         Path | None,
         typer.Option(help="A directory for a halo-sorted snapshot and catalogue, for pynbody."),
@@ -47,21 +53,29 @@ def halos(
 ) -> None:
     """Find halos and subhalos, flag the doubtful ones, and write a catalogue."""
     with long_lived():
-        from nova_mpi.halos.finder import Settings
+        from nova_mpi.halos.settings import Settings
+        from nova_mpi.parallel.comm import world
         from nova_mpi.statistics.products import save_halos, save_sorted
         from nova_mpi.statistics.runs import Run
 
-    run = Run(
-        snapshot,
-        wdm_mass=wdm_mass,
-        overrides=overrides or (),
-        initial_conditions=initial_conditions,
+    settings = Settings(linking_length, min_members, unbind, softening, max_members or 0)
+    open_run = partial(
+        Run, wdm_mass=wdm_mass, overrides=overrides or (), initial_conditions=initial_conditions
     )
+    if every:
+        if output or sorted_copy:
+            raise InputError("--all: it writes many catalogues, and takes no -o or --sorted-copy")
+        if not (snapshots := world().on_root(lambda: list_snapshots(snapshot))):
+            raise InputError(f"{snapshot}: --all needs a run's directory, but no snapshot is there")
+        for path in snapshots.values():
+            save_halos(open_run(path), catalogue_path(path), settings)
+        return
+    run = open_run(snapshot)
     output = output or catalogue_path(run.snapshot)
     prepare_output(run, output)
     if sorted_copy and sorted_copy.resolve() in (run.directory.resolve(), output.resolve()):
         raise InputError(f"--sorted-copy: {sorted_copy} must be a directory of its own")
-    found = save_halos(run, output, Settings(linking_length, min_members, unbind, softening))
+    found = save_halos(run, output, settings)
     if sorted_copy:
         save_sorted(run, found, sorted_copy)
     elif "fof_subhalo_tab_" in output.name:

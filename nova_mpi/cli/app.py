@@ -10,14 +10,14 @@ from typing import Annotated
 import typer
 
 from nova_mpi import __version__
-from nova_mpi.cli import analysis, convert, inputs, plotting, running, zoom
+from nova_mpi.cli import analysis, convert, inputs, plotting, running, trees, zoom
 from nova_mpi.core.errors import NovaError
 from nova_mpi.core.log import start_logging
 from nova_mpi.parallel.failure import failing_together
 from nova_mpi.parallel.launch import join_job
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for group in (inputs, running, analysis, plotting, zoom, convert):
+for group in (inputs, running, analysis, trees, plotting, zoom, convert):
     app.add_typer(group.app)
 
 

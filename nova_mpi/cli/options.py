@@ -6,8 +6,6 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from nova_mpi.core.errors import InputError
-
 if TYPE_CHECKING:
     from nova_mpi.statistics.runs import Run
 
@@ -50,17 +48,6 @@ def output_option(default: str) -> typer.models.OptionInfo:
 
 def prepare_output(run: "Run", output: Path) -> None:
     """Fails before the work, not after it, and never lets a result replace particles."""
-    from nova_mpi.io.formats import scan
+    from nova_mpi.io.overwriting import prepare_file
 
-    def check() -> None:
-        if output.is_dir():
-            raise InputError(f"{output}: is a directory; --output names a file")
-        try:
-            holds_particles = output.is_file() and scan(output).count > 0
-        except InputError:
-            holds_particles = False
-        if holds_particles:
-            raise InputError(f"{output}: holds particles; --output will not overwrite them")
-        output.parent.mkdir(parents=True, exist_ok=True)
-
-    run.comm.on_root(check)
+    run.comm.on_root(lambda: prepare_file(output))

@@ -1,6 +1,6 @@
 """The halo finder: groups → bound halos → spherical overdensities → flags."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import asdict, replace
 from typing import NamedTuple
 
@@ -18,10 +18,10 @@ from nova_mpi.halos.segments import ranges
 from nova_mpi.halos.settings import Settings
 from nova_mpi.halos.splitting import Split, split_group
 from nova_mpi.io.catalogue import GROUP, HALO, Findings, Share
+from nova_mpi.io.read_back import Rounding
 from nova_mpi.parallel.comm import Comm
 from nova_mpi.parallel.rows import sums_before
 
-Rounding = Callable[[Particles], np.ndarray]
 _ZOOM_RATIO = 7.5  # of masses: a zoom has 8 at least, and dark matter over gas is about 5.4
 
 
@@ -146,7 +146,7 @@ class _Splitter(NamedTuple):
 
     def _rounded(self, members: Particles) -> Particles:
         if self.as_stored:
-            members.momentum[:] = self.as_stored(members)
+            members.momentum[:] = self.as_stored(members.momentum)
         return members
 
     def _rows(self, numbers: np.ndarray, splits: list[Split], ids: np.ndarray) -> _Rows:

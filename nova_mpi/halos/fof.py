@@ -17,7 +17,7 @@ from nova_mpi.halos.search.curve import CHUNK
 from nova_mpi.halos.search.links import link
 from nova_mpi.io.catalogue import Share
 from nova_mpi.parallel.comm import Comm
-from nova_mpi.parallel.rows import look_up, sums_before
+from nova_mpi.parallel.rows import least_connected, look_up, sums_before
 
 REGION = 1 << 18  # particles that a rank links at a time
 _NO_ID = np.iinfo(np.uint64).max
@@ -40,7 +40,6 @@ class Groups(NamedTuple):
 def friends_of_friends(comm: Comm, particles: Particles, length: float, min_members: int) -> Groups:
     """`length` is in boxes. Collective."""
     names, pieces, meetings = _link_regions(comm, particles.position, length, min_members)
-    roots = _join(comm, pieces, meetings)
 
     # Each rank counts its particles of each piece, for the rank of the group's first piece.
     chunks = [names[start : start + CHUNK] for start in range(0, len(names), CHUNK)]
@@ -52,7 +51,8 @@ def friends_of_friends(comm: Comm, particles: Particles, length: float, min_memb
         np.add.at(counts, slots, 1)
         np.minimum.at(least, slots, particles.ids[i * CHUNK + rows])
         chunk[:], chunk[rows] = 0, slots
-    root = look_up(comm, pieces, roots, held[1:])[0]
+    root, is_joined = look_up(comm, *least_connected(comm, meetings), held[1:])
+    root = np.where(is_joined, root, held[1:])
     rows, counts, least = comm.route(root % comm.size, root // comm.size, counts[1:], least[1:])
     sizes, least_ids = np.zeros(len(pieces), np.int64), np.full(len(pieces), _NO_ID, np.uint64)
     np.add.at(sizes, rows, counts)
@@ -95,15 +95,3 @@ def _pieces(position: np.ndarray, length: float) -> np.ndarray:
     order, piece = np.argsort(hilbert_keys(position)), np.empty(len(position), np.int64)
     piece[order] = link(nest_boxes(from_fixed_point(position.take(order, 0))), length)
     return piece
-
-
-def _join(comm: Comm, pieces: np.ndarray, meetings: np.ndarray) -> np.ndarray:
-    """For each piece that was named here, the least name in its group."""
-    one, other = comm.route(meetings[0] % comm.size, *meetings)
-    roots = pieces.copy()
-    # Both regions see a link that crosses a border, so each round carries names over one more.
-    while True:
-        rows, offered = comm.route(other % comm.size, other // comm.size, roots[one // comm.size])
-        if not comm.any((offered < roots[rows]).any()):
-            return roots
-        np.minimum.at(roots, rows, offered)

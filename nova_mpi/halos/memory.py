@@ -47,7 +47,12 @@ def spare_memory(comm: Comm) -> Spare:
 def finder_bytes(box: Box, ranks: int) -> int:
     """The finder's peak over all ranks at a = 1, on top of the particles that it is given."""
     largest = min(_LARGEST_SHARE * box.particle_count, _HEAVIEST_GROUP / box.particle_mass)
-    return int(PARTICLE_BYTES * box.particle_count + MEMBER_BYTES * largest + RANK_BYTES * ranks)
+    return least_finder_bytes(box, ranks) + int(MEMBER_BYTES * largest)
+
+
+def least_finder_bytes(box: Box, ranks: int) -> int:
+    """The same, if large groups are split from samples."""
+    return PARTICLE_BYTES * box.particle_count + RANK_BYTES * ranks
 
 
 def members_that_fit(comm: Comm, sizes: Share) -> int:

@@ -4,14 +4,17 @@ from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
+import numpy as np
+
 from nova_mpi.core.particles import Box, Particles
 from nova_mpi.initial_conditions.cutoff import chosen_cutoff
 from nova_mpi.initial_conditions.provenance import Provenance, read_provenance
 from nova_mpi.initial_conditions.start import Start
 from nova_mpi.io.conventions import Conventions, Interpreter
 from nova_mpi.io.formats import scan
-from nova_mpi.io.reading import read_masses, read_source, verify_source
+from nova_mpi.io.reading import read_masses, read_source, stream_positions, verify_source
 from nova_mpi.parallel.comm import Comm
+from nova_mpi.parallel.rows import look_up_in_chunks
 from nova_mpi.parameters import Parameters
 from nova_mpi.parameters.messages import blame
 
@@ -71,6 +74,10 @@ class FileStart(Start):
         particles = read_source(self.comm, self.source, self._conventions)
         particles.level[:] = 0
         return particles
+
+    def locate(self, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        table = stream_positions(self.comm, self.source, self._conventions)
+        return look_up_in_chunks(self.comm, table, ids)
 
     def verify(self) -> None:
         verify_source(self.comm, self.source, self._conventions)

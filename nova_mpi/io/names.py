@@ -7,6 +7,7 @@ PARAMETERS = "parameters.toml"
 STEPS = "steps.csv"
 STATUS = "status"
 SUMMARY = "summary.png"
+TREES = "trees.hdf5"
 SPECTRUM = "linear_power_z0.txt"
 CHECKPOINTS = "checkpoints"
 INITIAL_CONDITIONS = "initial_conditions.hdf5"
@@ -47,6 +48,11 @@ def list_snapshots(directory: Path) -> dict[int, Path]:
     return dict(sorted(first.items()))
 
 
+def list_catalogues(directory: Path) -> list[Path]:
+    """Without the links that are made for yt."""
+    return [path for path in _matching(directory, _CATALOGUE) if len(path.suffixes) == 1]
+
+
 def list_products(directory: Path) -> list[Path]:
     """What a run has written here, but for the spectrum, which `ics` writes too.
 
@@ -58,7 +64,7 @@ def list_products(directory: Path) -> list[Path]:
         *sorted(path for name in ("step_*", ".step_*") for path in checkpoints.glob(name)),
         *_matching(directory, _SNAPSHOT),
         *_matching(directory, _CATALOGUE),
-        *(directory / name for name in (SUMMARY, STEPS, PARAMETERS, JOB, STATUS)),
+        *(directory / name for name in (TREES, SUMMARY, STEPS, PARAMETERS, JOB, STATUS)),
     ]
     return [path for path in found if path.exists() or path.is_symlink()]
 

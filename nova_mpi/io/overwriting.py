@@ -29,6 +29,19 @@ def refuse_to_replace(outputs: Iterable[Path], inputs: Iterable[Path | None]) ->
         raise InputError(f"{file}: is an input, and would be overwritten. Choose another output")
 
 
+def prepare_file(output: Path) -> None:
+    """Makes the directory of an analysis's `--output`, which may not replace particles."""
+    if output.is_dir():
+        raise InputError(f"{output}: is a directory; --output names a file")
+    try:
+        holds_particles = output.is_file() and scan(output).count > 0
+    except InputError:
+        holds_particles = False
+    if holds_particles:
+        raise InputError(f"{output}: holds particles; --output will not overwrite them")
+    output.parent.mkdir(parents=True, exist_ok=True)
+
+
 def _identities(paths: Iterable[Path]) -> Iterator[tuple[int, int]]:
     for path in paths:
         with suppress(OSError):

@@ -89,6 +89,17 @@ def verify_source(ranks: Comm, source: Source, conventions: Conventions) -> None
     _refuse_duplicates(ranks, source, ids)
 
 
+def stream_positions(
+    ranks: Comm, source: Source, conventions: Conventions
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The IDs and positions of this rank's share, in chunks. The first is empty."""
+    yield np.empty(0, np.uint64), np.empty((0, 3), np.uint32)
+    first_id = _share(ranks, source).start + 1
+    for segment, start, stop, rows in _chunks(ranks, source):
+        ids = _ids(segment, start, stop, first_id + rows.start)
+        yield ids, _positions(segment, start, stop, conventions)[0]
+
+
 def read_masses(ranks: Comm | _Alone, source: Source) -> tuple[np.ndarray, float | None]:
     """This rank's `Particles.mass`, and the mean in the file's unit, if it has masses."""
     n = len(_share(ranks, source))
@@ -145,17 +156,12 @@ def _read_chunks(
     with ranks.agree():
         for segment, start, stop, rows in _chunks(ranks, source):
             into = destination(rows)
-            position = segment.position.read(start, stop)
-            _require(np.isfinite(position), position, segment, start, "position")
-            reach = max(reach, float(np.abs(position).max()) / conventions.side)
-            into.position[:] = to_fixed_point(position.astype(np.float64) / conventions.side)
+            into.position[:], farthest = _positions(segment, start, stop, conventions)
+            reach = max(reach, farthest)
             velocity = segment.velocity.read(start, stop).astype(np.float64)
             _require(np.abs(velocity) < _HUGE, velocity, segment, start, "velocity")
             into.momentum[:] = velocity * scale
-            if segment.ids:
-                into.ids[:] = segment.ids.read(start, stop)
-            else:
-                into.ids[:] = first_id + np.arange(rows.start, rows.stop)
+            into.ids[:] = _ids(segment, start, stop, first_id + rows.start)
             if segment.level:
                 into.level[:] = segment.level.read(start, stop)
             if segment.marks:
@@ -169,6 +175,21 @@ def _read_chunks(
         )
     if not source.is_ours and (cause := doubt(ranks.sum(waves.sums), conventions.box)):
         log.warning(f"{source.path}: {cause}")
+
+
+def _positions(
+    segment: Segment, start: int, stop: int, conventions: Conventions
+) -> tuple[np.ndarray, float]:
+    """In fixed point; and the largest coordinate, in boxes."""
+    position = segment.position.read(start, stop)
+    _require(np.isfinite(position), position, segment, start, "position")
+    x = position.astype(np.float64) / conventions.side
+    return to_fixed_point(x), float(np.abs(x).max())
+
+
+def _ids(segment: Segment, start: int, stop: int, first: int) -> np.ndarray:
+    ids = segment.ids.read(start, stop) if segment.ids else first + np.arange(stop - start)
+    return ids.astype(np.uint64, copy=False)
 
 
 def _require(good: np.ndarray, values: np.ndarray, segment: Segment, start: int, name: str) -> None:

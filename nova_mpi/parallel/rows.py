@@ -95,3 +95,38 @@ def sums_before(
     row, before = comm.route(source[order], row[order], before)
     result[row] = before
     return result
+
+
+def best_of_each(
+    comm: Comm | None, keys: np.ndarray, scores: np.ndarray, ties: np.ndarray
+) -> np.ndarray:
+    """Whether each row has the highest score among all ranks' rows with its key.
+
+    The least of `ties` wins among equals. With no `comm`, this rank's rows are all that there are.
+    """
+    best = np.zeros(len(keys), bool)
+    if comm:
+        here = np.full(len(keys), comm.rank), np.arange(len(keys))
+        source, rows, *columns = comm.route(scramble(keys) % comm.size, *here, keys, scores, ties)
+        won = best_of_each(None, *columns)
+        best[comm.route(source[won], rows[won])[0]] = True
+    else:
+        order = np.lexsort((ties, -scores, keys))
+        best[order[np.unique(keys[order], return_index=True)[1]]] = True
+    return best
+
+
+def least_connected(comm: Comm, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A share of a graph's vertices, and the least vertex that each is connected to.
+
+    `edges` is two rows of integers.
+    """
+    one, other = comm.route(edges.ravel() % comm.size, edges.ravel(), edges[::-1].ravel())
+    vertices, start = np.unique(one, return_inverse=True)
+    end = np.searchsorted(vertices, comm.route(other % comm.size, other)[0])
+    least = vertices.copy()
+    while True:  # each round carries the names along one more edge
+        (offered,) = comm.route(other % comm.size, least[start])
+        if not comm.any((offered < least[end]).any()):
+            return vertices, least
+        np.minimum.at(least, end, offered)

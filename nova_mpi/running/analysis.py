@@ -16,16 +16,16 @@ from nova_mpi.parallel.comm import Comm
 from nova_mpi.parameters import Parameters
 
 
-def write_halos(comm: Comm, snapshot: Path) -> None:
-    """Writes the catalogue of a snapshot that has just been written. Collective."""
+def write_halos(comm: Comm, snapshot: Path, particles: Particles, box: Box) -> None:
+    """Writes the catalogue of the snapshot that these particles have just made. Collective."""
 
     def find() -> None:
         from nova_mpi.statistics.products import save_halos
         from nova_mpi.statistics.runs import Run
 
-        # Read back, not taken from memory: the file's velocities are rounded, and the catalogue
-        # should have the same bits as one that `nova-mpi halos` makes later.
-        save_halos(Run(snapshot, comm=comm), catalogue_path(snapshot))
+        run = Run(snapshot, comm=comm)
+        run.use_particles(particles, box)
+        save_halos(run, catalogue_path(snapshot))
 
     _try(comm, find, catalogue_path(snapshot), f"halos {snapshot}")
 

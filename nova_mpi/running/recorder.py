@@ -79,7 +79,7 @@ class Recorder:
                 )
                 log.info(f"wrote {path} at a = {box.a:g}")
             if parameters.output.halos:
-                write_halos(comm, path)
+                write_halos(comm, path, self._leapfrog.particles, box)
         self._done += 1
 
     def end_step(self, report: StepReport) -> tuple[Status, bool]:

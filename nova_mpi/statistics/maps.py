@@ -24,6 +24,7 @@ from nova_mpi.halos.regions import regions
 from nova_mpi.halos.search.boxes import nest_boxes
 from nova_mpi.halos.search.neighbours import nearest
 from nova_mpi.parallel.comm import Comm
+from nova_mpi.statistics.memory import require_room
 from nova_mpi.statistics.region import CHUNK, Region, Tiers
 
 NEIGHBOURS = 16
@@ -33,6 +34,7 @@ _SMOOTHING, _VOID_SMOOTHING = 0.55, 1.0
 _FARTHEST = 6.0  # of the coarsest spacings; capped here, so that ranks need few ghosts
 _TAIL = 4  # σ
 _SLAB = 128  # mean spacings: a deeper box would hide its own structure
+_SMOOTHING_BYTES, _PIXEL_BYTES = 150, 24  # at the peak, for each particle and pixel
 _UNIT_MASS = 2.0**20  # integer masses have the same sum in any order
 
 
@@ -97,8 +99,10 @@ class View:
         return x, (np.abs(x) <= sides / 2 + margin).all(axis=1)
 
 
-def _position(particles: Particles, box: Box) -> np.ndarray:
-    return from_fixed_point(particles.position) * box.size
+def _require_room(comm: Comm, view: View, smoothed: int = 0) -> None:
+    task = f"a map of {view.pixels}² pixels" + f" and {smoothed:,} particles" * (smoothed > 0)
+    less = "fewer --pixels" + " or a smaller --width or --depth" * (smoothed > 0)
+    require_room(comm, task, _SMOOTHING_BYTES * smoothed, _PIXEL_BYTES * view.pixels**2, less)
 
 
 def density_map(comm: Comm, particles: Particles, box: Box, view: View) -> np.ndarray:
@@ -107,7 +111,11 @@ def density_map(comm: Comm, particles: Particles, box: Box, view: View) -> np.nd
     spacings = tiers.spacings(box)
     farthest = min(_FARTHEST * spacings[-1], 0.499 * box.size)
     margin = _TAIL * _VOID_SMOOTHING * farthest
-    near = view.project(_position(particles, box), box, margin + farthest)[1]
+    near = np.empty(particles.size, bool)
+    for start in range(0, particles.size, CHUNK):
+        x = from_fixed_point(particles.position[start : start + CHUNK]) * box.size
+        near[start : start + CHUNK] = view.project(x, box, margin + farthest)[1]
+    _require_room(comm, view, comm.sum(int(near.sum())))
     columns = particles.position[near], particles.mass[near]
     ((own, ghosts),) = regions(comm, columns[0], farthest / box.size)
     position, mass = (np.concatenate((own.send(c), ghosts.send(c))) for c in columns)
@@ -187,6 +195,7 @@ def _histogram(
     weigh: Callable[[np.ndarray], np.ndarray],
 ) -> np.ndarray:
     """The sum in each pixel of `weigh(Particles.mass)`, whose values should be near 1 or be 0."""
+    _require_room(comm, view)
     n = view.pixels
     image = np.zeros(n * n, np.int64)
     for x, chunk in _slab(particles, box, view):
@@ -252,6 +261,7 @@ def refinement_map(comm: Comm, particles: Particles, box: Box, view: View) -> np
     A snapshot holds no mesh, but a particle on level l shows that the cells about it are split on
     all the levels above l. Split cells with no such particle do not show.
     """
+    _require_room(comm, view)
     base, n = comm.min(int(particles.level.min(initial=255))), view.pixels
     left, right, bottom, _ = view.extent(box)
     pixel = (right - left) / n

@@ -9,7 +9,9 @@ from nova_mpi.compiled.jit import kernel
 from nova_mpi.core.particles import Box, Particles, from_fixed_point
 from nova_mpi.parallel.comm import Comm
 from nova_mpi.parallel.fft import PencilFFT, block_shape, mode_numbers
+from nova_mpi.statistics.memory import require_room
 
+_CELL_BYTES, _PARTICLE_BYTES = 30, 130  # at the peak; particles count only if they change ranks
 _UNIT_MASS = 2.0**28  # integer deposits have the same sum in any order
 
 
@@ -29,6 +31,8 @@ def default_mesh(box: Box) -> int:
 def power_spectrum(comm: Comm, particles: Particles, box: Box, mesh: int | None = None) -> Spectrum:
     """On a mesh with `mesh` cells a side; by default two for each particle. Collective."""
     n = mesh or default_mesh(box)
+    needed = _CELL_BYTES * n**3 + _PARTICLE_BYTES * box.particle_count * (comm.size > 1)
+    require_room(comm, f"a power spectrum on a {n}³ mesh", needed, otherwise="a smaller --mesh")
     fft = PencilFFT(comm, n)
     kx, ky, kz = mode_numbers(fft)
     # A second mesh, half a cell off, sees the nearest aliases with the opposite sign.

@@ -11,11 +11,13 @@ import numpy as np
 from nova_mpi.core.errors import InputError
 from nova_mpi.halos.finder import Settings
 from nova_mpi.io.catalogue import Catalogue
+from nova_mpi.io.merger_trees import Trees, load_trees
 from nova_mpi.parallel.comm import serial
 from nova_mpi.statistics import power, profiles
 from nova_mpi.statistics.choosing import chosen_halo
 from nova_mpi.statistics.region import sample_of
 from nova_mpi.statistics.run_halos import find_whole
+from nova_mpi.statistics.run_trees import save_trees
 from nova_mpi.statistics.runs import Run
 
 
@@ -97,6 +99,12 @@ def find_halos(
     run = opened(run)
     run.catalogue = find_whole(run, Settings(linking_length, int(min_members), unbind, softening))
     return run.catalogue
+
+
+def build_trees(run: RunLike | Sequence[RunLike], output: str | Path | None = None) -> Trees:
+    """Does what `nova-mpi trees` does, for a run or for a list of snapshots or catalogues."""
+    paths = [each.path for each in all_opened(run)]
+    return load_trees(save_trees(serial(), paths, Path(output) if output else None))
 
 
 def power_spectrum(run: RunLike, mesh: int | None = None) -> power.Spectrum:

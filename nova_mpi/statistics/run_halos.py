@@ -2,32 +2,52 @@
 
 from __future__ import annotations
 
+import json
+import zlib
 from math import isclose
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from nova_mpi.core.errors import InputError
 from nova_mpi.core.log import log
-from nova_mpi.halos.finder import Rounding, Settings, find_halos, finest_spacing
+from nova_mpi.halos.finder import Settings, find_halos, finest_spacing
+from nova_mpi.halos.memory import least_finder_bytes
 from nova_mpi.halos.spurious import Origin
+from nova_mpi.initial_conditions.provenance import Provenance
 from nova_mpi.io.catalogue import Catalogue, Findings, Share, load_catalogue
 from nova_mpi.io.names import catalogue_path
 from nova_mpi.parallel.comm import Comm
+from nova_mpi.statistics.memory import require_room
 
 if TYPE_CHECKING:
     from nova_mpi.statistics.runs import Run
 
+_NOT_PHYSICS: Any = {"output": True, "checkpoint": True, "mesh": {"fft"}, "gravity": {"max_cycles"}}
 
-def find_and_flag(
-    run: Run, settings: Settings | None = None, as_stored: Rounding | None = None
-) -> Findings:
+
+def find_and_flag(run: Run, settings: Settings | None = None) -> Findings:
     """Collective."""
     particles, box = run.contents
+    needed = least_finder_bytes(box, run.comm.size)
+    require_room(run.comm, f"{run.snapshot}: finding the halos", needed)
     limit = run.provenance.limit_mass(box.cosmology, finest_spacing(run.comm, particles, box))
-    found = find_halos(run.comm, particles, box, settings, _origin(run, limit), as_stored)
-    found.settings["wdm_mass"] = run.wdm_mass or 0.0
+    found = find_halos(run.comm, particles, box, settings, _origin(run, limit), run.as_stored)
+    found.settings.update(wdm_mass=run.wdm_mass or 0.0, run=lineage(run.provenance))
     return found
+
+
+def lineage(provenance: Provenance) -> str:
+    """A word for the physics of each run behind the particles, oldest first.
+
+    It leaves out what a resumed run may change, and where the files lie.
+    """
+    words = []
+    for parameters in provenance.runs:
+        physics = parameters.model_dump(exclude=_NOT_PHYSICS, exclude_defaults=True)
+        text = json.dumps(physics, sort_keys=True, default=lambda path: path.name)
+        words.append(f"{zlib.crc32(text.encode()):08x}")
+    return "".join(words)
 
 
 def kept_or_found(run: Run) -> Catalogue:

@@ -17,13 +17,17 @@ from nova_mpi.initial_conditions.start import Start
 from nova_mpi.io import names
 from nova_mpi.io.catalogue import Catalogue, Findings, is_catalogue, load_catalogue
 from nova_mpi.io.formats import scan
+from nova_mpi.io.read_back import Rounding, as_read_back
 from nova_mpi.io.reading import read_particles
 from nova_mpi.parallel.comm import Comm, world
 from nova_mpi.parameters import Parameters
 from nova_mpi.parameters.overrides import file_parameters, reading_parameters
+from nova_mpi.statistics.memory import require_room
 from nova_mpi.statistics.run_halos import find_and_flag, kept_or_found
 from nova_mpi.statistics.steps import History, read_history
 from nova_mpi.statistics.theory import Theory, find_theory
+
+_READING_BYTES = 50  # for each particle, while their IDs are checked
 
 
 class Run:
@@ -34,6 +38,8 @@ class Run:
     parameters lack, and `initial_conditions` for the file or the seed that they name.
     `overrides` fill in what another code's header leaves open.
     """
+
+    as_stored: Rounding | None = None  # for momenta that have not been through the file
 
     def __init__(
         self,
@@ -75,7 +81,15 @@ class Run:
     @cached_property
     def contents(self) -> tuple[Particles, Box]:
         """This rank's share of the particles, and the box."""
-        return read_particles(self.comm, self.snapshot, self._reading)
+        snapshot = self.snapshot
+        count = self.comm.on_root(lambda: scan(snapshot).count)
+        require_room(self.comm, f"{snapshot}: reading {count:,} particles", _READING_BYTES * count)
+        return read_particles(self.comm, snapshot, self._reading)
+
+    def use_particles(self, particles: Particles, box: Box) -> None:
+        """Takes those that the snapshot was written from, so that it need not be read."""
+        particles, box, self.as_stored = as_read_back(self.comm, self.snapshot, particles, box)
+        self.contents = particles, box
 
     @property
     def box(self) -> Box:

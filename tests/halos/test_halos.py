@@ -16,8 +16,8 @@ from nova_mpi.core.particles import to_fixed_point
 from nova_mpi.halos import fof, members, memory, overdensity
 from nova_mpi.halos.finder import Settings, find_halos
 from nova_mpi.halos.spurious import Origin
-from nova_mpi.io.catalogue import Share
-from nova_mpi.io.catalogue import writer as catalogue_file
+from nova_mpi.io import table_files
+from nova_mpi.io.catalogue import Share, write_catalogue
 from nova_mpi.parallel.comm import serial
 from nova_mpi.parallel.rows import deal_out, look_up
 
@@ -294,6 +294,7 @@ def tangled():
 def write_tangled(comm, path, max_members):
     if comm.size > 1:  # and in many batches, where one rank has one
         fof.REGION = members.BATCH = overdensity.BATCH = 700
+        table_files.CHUNK_BYTES = 5000
     particles, box = tangled()
     initial = particles._replace(position=particles.position[::-1])
     # Uneven shares, and none for rank 0 if there are others.
@@ -303,9 +304,7 @@ def write_tangled(comm, path, max_members):
     found = find_halos(
         comm, particles.select(owner == comm.rank), box, Settings(max_members=max_members), origin
     )
-    catalogue_file.CHUNK, chunk = 1000, catalogue_file.CHUNK
-    catalogue_file.write_catalogue(comm, path, found)
-    catalogue_file.CHUNK = chunk
+    write_catalogue(comm, path, found)
 
 
 @pytest.mark.parametrize(("ranks", "max_members"), [(2, 0), (5, 1000)])

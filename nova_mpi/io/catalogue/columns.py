@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nova_mpi.core import units
+from nova_mpi.io.table_files import Format
 
-FORMAT_VERSION = 2
+FORMAT = Format("catalogue", 2, "halo catalogue")
 
 
 class Column(NamedTuple):

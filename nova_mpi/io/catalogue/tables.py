@@ -6,13 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nova_mpi.core.particles import Box
-
-
-class Share(NamedTuple):
-    """One rank's rows of a table, and their increasing places in the whole."""
-
-    places: np.ndarray
-    rows: np.ndarray
+from nova_mpi.io.table_files import Share
 
 
 class Findings(NamedTuple):

@@ -8,58 +8,35 @@ both, so there are two flavours, and the wrong reader fails on each.
 from __future__ import annotations
 
 import contextlib
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import h5py
 import numpy as np
 
-from nova_mpi import __version__
-from nova_mpi.core import units
 from nova_mpi.core.log import log
-from nova_mpi.io.atomic import publish, temporary_name, writing
-from nova_mpi.io.catalogue.columns import COLUMNS, FORMAT_VERSION, file_units
+from nova_mpi.io.catalogue.columns import COLUMNS, FORMAT, file_units
 from nova_mpi.io.catalogue.tables import Findings
-from nova_mpi.io.hdf5 import open_hdf5
+from nova_mpi.io.table_files import Table, write_tables
 
 if TYPE_CHECKING:
     from nova_mpi.parallel.comm import Comm
-
-CHUNK = 1 << 18  # rows that the writer holds at a time
 
 
 def write_catalogue(comm: Comm, path: Path, found: Findings, by_halo: bool = False) -> None:
     """Collective. `by_halo` is the flavour for pynbody, to lie beside a halo-sorted snapshot."""
     scale = file_units(1e-3 if by_halo else 1.0, found.box.a)
     shares = {"Group": found.groups, "Subhalo": found.halos, "IDs": found.ids}
-    totals = {table: comm.sum(len(share.places)) for table, share in shares.items()}
-    with comm.agree(), writing(path):
-        if comm.is_root:
-            with open_hdf5(temporary_name(path), "w") as file:
-                _write_header(file, found, totals, scale["length"], by_halo)
-    for table, share in shares.items():
-        # pynbody divides by the length of any dataset that it finds.
-        for start in range(0, max(totals[table], not by_halo), CHUNK):
-            chunk = slice(*np.searchsorted(share.places, [start, start + CHUNK]))
-            to_root = np.zeros(chunk.stop - chunk.start, np.int64)
-            index, rows = comm.route(to_root, share.places[chunk], share.rows[chunk])
-            with comm.agree(), writing(path):
-                if comm.is_root:
-                    datasets = _datasets(table, rows[np.argsort(index)], scale, by_halo)
-                    with open_hdf5(temporary_name(path), "r+") as file:
-                        _store(file[table], datasets, start, totals[table])
-    with comm.agree(), writing(path):
-        if comm.is_root:
-            publish(path)
-            if not by_halo:
-                _link_for_yt(path)
-
-
-def _store(table: h5py.Group, datasets: dict[str, np.ndarray], start: int, total: int) -> None:
-    for name, values in datasets.items():
-        dataset = table.require_dataset(name, (total, *values.shape[1:]), values.dtype)
-        if values.size:
-            dataset[start : start + len(values)] = values
+    tables = {
+        name: Table(share, partial(_datasets, name, scale=scale, by_halo=by_halo))
+        for name, share in shares.items()
+    }
+    header = partial(_write_header, found=found, length_unit=scale["length"], by_halo=by_halo)
+    # pynbody divides by the length of any dataset that it finds.
+    write_tables(comm, path, header, tables, omit_empty=by_halo)
+    if not by_halo:
+        comm.on_root(partial(_link_for_yt, path))
 
 
 def _datasets(
@@ -69,8 +46,8 @@ def _datasets(
         return {"ID": rows}
     datasets = {}
     for column in COLUMNS[table]:
-        values = rows[column.name] / scale[column.unit] if column.unit else rows[column.name]
-        datasets[table + column.dataset] = values.astype("u1") if values.dtype == bool else values
+        values = rows[column.name]
+        datasets[table + column.dataset] = values / scale[column.unit] if column.unit else values
     for name in ("Len", "Mass", "Offset"):
         datasets[f"{table}{name}Type"] = np.outer(datasets[table + name], [0, 1, 0, 0, 0, 0])
     if not by_halo:
@@ -83,37 +60,18 @@ def _datasets(
 
 
 def _write_header(
-    file: h5py.File, found: Findings, totals: dict[str, int], length_unit: float, by_halo: bool
+    file: h5py.File, totals: dict[str, int], found: Findings, length_unit: float, by_halo: bool
 ) -> None:
-    box = found.box
-    header = file.create_group("Header").attrs
+    FORMAT.write_header(file, found.box, length_unit)
+    header = file["Header"].attrs
     for name, table in (("Ngroups", "Group"), ("Nsubhalos", "Subhalo"), ("Nids", "IDs")):
         header[f"{name}_ThisFile"] = header[f"{name}_Total"] = totals[table]
-        file.create_group(table)
     if by_halo:
         file.create_group("FOF")  # yt refuses a file that has it
     else:
         header["Nsubgroups_ThisFile"] = totals["Subhalo"]  # yt's name
     file["Group"].attrs["NTask"] = 1  # where pynbody counts the pieces
-    header.update(
-        {
-            "NumFiles": 1,
-            "Time": box.a,
-            "Redshift": 1 / box.a - 1,
-            "BoxSize": box.size / length_unit,
-            "Omega0": box.cosmology.omega_matter,
-            "OmegaLambda": box.cosmology.omega_lambda,
-            "HubbleParam": box.cosmology.h,
-            "UnitLength_in_cm": units.MPC_IN_CM * length_unit,
-            "UnitMass_in_g": units.GADGET_MASS * units.SOLAR_MASS_IN_G,
-            "UnitVelocity_in_cm_per_s": units.KM_IN_CM,
-        }
-    )
-    own = file.create_group("NovaMPI")
-    own.attrs.update({"format": "catalogue", "format_version": FORMAT_VERSION})
-    own.attrs.update({"code_version": __version__})
-    own.attrs.update({"particle_count": box.particle_count, "particle_mass": box.particle_mass})
-    own.create_group("Settings").attrs.update(found.settings)
+    file["NovaMPI"].create_group("Settings").attrs.update(found.settings)
 
 
 def _link_for_yt(path: Path) -> None:

@@ -1,0 +1,1 @@
+"""Merger trees: catalogues → descendants → trees → branches and their verdicts."""
