@@ -9,7 +9,7 @@ import numpy as np
 from nova_mpi.core.particles import Box, Particles
 from nova_mpi.initial_conditions.cutoff import chosen_cutoff
 from nova_mpi.initial_conditions.gaussian import Realisation, overdensity_modes
-from nova_mpi.initial_conditions.glass import Glass, glass_sites, make_tile, tile_side
+from nova_mpi.initial_conditions.glass import Glass, glass_sites, make_tile, read_tile, tile_side
 from nova_mpi.initial_conditions.lattice import CHUNK, lattice_sites
 from nova_mpi.initial_conditions.lpt import displaced_lattice
 from nova_mpi.initial_conditions.provenance import Provenance
@@ -20,6 +20,7 @@ from nova_mpi.initial_conditions.waves import plane_wave
 from nova_mpi.parallel.comm import Comm
 from nova_mpi.parallel.fft import PencilFFT
 from nova_mpi.parameters import Parameters
+from nova_mpi.parameters.messages import blame
 
 # For each particle, of the starts that take more to make than to run.
 _MAKING_BYTES = {("lattice", 3): 100, ("glass", 1): 90, ("glass", 2): 95, ("glass", 3): 115}
@@ -66,7 +67,12 @@ class GaussianStart(LatticeStart):
 
     @property
     def files(self) -> list[Path]:
-        return list(filter(None, (self.settings.power_spectrum, self.settings.transfer_function)))
+        given = self.settings
+        return list(filter(None, (given.power_spectrum, given.transfer_function, given.glass_file)))
+
+    def verify(self) -> None:
+        if self.settings.glass_file:
+            _ = self._glass_tile
 
     def require_memory(self, footprint: Footprint, nodes: int | None) -> None:
         settings = self.settings
@@ -108,6 +114,9 @@ class GaussianStart(LatticeStart):
 
     @cached_property
     def _glass_tile(self) -> np.ndarray:
+        if path := self.settings.glass_file:
+            with blame(self.parameters, "initial_conditions.glass_file"):
+                return self.comm.on_root(lambda: read_tile(path, self.n))
         return self.comm.on_root(lambda: make_tile(tile_side(self.n)))
 
     def summary(self) -> str:

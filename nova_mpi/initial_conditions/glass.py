@@ -2,14 +2,17 @@
 
 from functools import cache
 from math import pi
+from pathlib import Path
 
 import numpy as np
 import scipy.fft
 
+from nova_mpi.core.errors import InputError
 from nova_mpi.core.particles import POSITION_BITS, Box, Particles, to_fixed_point
 from nova_mpi.initial_conditions import splines
 from nova_mpi.initial_conditions.gaussian import uniform_numbers
 from nova_mpi.initial_conditions.lattice import CHUNK, momentum_of_displacement
+from nova_mpi.io.formats import scan
 from nova_mpi.parallel.fft import PencilFFT, mode_numbers
 
 # Changing any of these would change every user's glass.
@@ -49,6 +52,22 @@ def make_tile(side: int) -> np.ndarray:
             velocity[:, axis] -= splines.gather(x, scipy.fft.irfftn(potential * slope, (n, n, n)))
         x += velocity
     return to_fixed_point(x / n)
+
+
+def read_tile(path: Path, n: int) -> np.ndarray:
+    """As `make_tile`, from another code's glass, for n³ particles. Its units do not matter."""
+    source = scan(path)
+    side = round(source.count ** (1 / 3))
+    if not side or side**3 != source.count or n % side:
+        raise InputError(
+            f"{path}: its {source.count:,} particles are not the cube of a number that divides "
+            f"particles_per_side = {n}"
+        )
+    x = np.concatenate([part.position.read(0, part.count) for part in source.segments])
+    size = source.header.box
+    if not (size and 0.4 < np.ptp(x) / size < 1.1):
+        raise InputError(f"{path}: BoxSize: the positions do not fill a box of {size or 0:g}")
+    return to_fixed_point(x.astype(np.float64) / size)
 
 
 def glass_sites(tile: np.ndarray, n: int, ids: np.ndarray) -> np.ndarray:

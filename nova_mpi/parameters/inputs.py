@@ -98,7 +98,15 @@ KEYS_OF_KIND = {
         *("velocity_unit", "velocity_convention", "zoom_padding", "gas_as_collisionless"),
     ),
     "gaussian": (
-        *(*_LATTICE, "seed", "lpt_order", "load", "fixed_amplitudes", "paired_phases"),
+        *(
+            *_LATTICE,
+            "seed",
+            "lpt_order",
+            "load",
+            "glass_file",
+            "fixed_amplitudes",
+            "paired_phases",
+        ),
         *("power_spectrum", "spectrum_column", "spectrum_k_unit", "spectrum_unit"),
         *("transfer_function", "transfer_column", "transfer_k_unit", "transfer_ratio"),
     ),
@@ -137,6 +145,8 @@ class InitialConditions(Section):
     run start late."""
     load: Literal["lattice", "glass"] = "lattice"
     """Where the particles are before they are displaced. A glass has no preferred direction."""
+    glass_file: RelativePath | None = None
+    """A Gadget file of the glass's tile. If left out, the code makes one."""
     fixed_amplitudes: bool = False
     """Give each mode exactly the mean power. The phases stay as they are."""
     paired_phases: bool = False
@@ -186,6 +196,8 @@ class InitialConditions(Section):
             if getattr(self, key) != type(self).model_fields[key].default:
                 kinds = " or ".join(f'"{k}"' for k, keys in KEYS_OF_KIND.items() if key in keys)
                 raise ValueError(f'{key} is for kind = {kinds}, but kind is "{self.kind}"')
+        if self.glass_file and self.load != "glass":
+            raise ValueError('glass_file is for load = "glass"')
         for key in _REQUIRED.get(self.kind, ("particles_per_side",)):
             if getattr(self, key) is None:
                 raise ValueError(f'{key} is missing: kind = "{self.kind}" needs it')

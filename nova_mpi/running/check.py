@@ -52,17 +52,18 @@ def _resolution(parameters: Parameters, box: Box, rule: Rule) -> list[str]:
     mesh = parameters.mesh
     assert mesh.base_level is not None
     cell, finest = (1e3 * box.size / 2**level for level in (mesh.base_level, mesh.max_level))
+    spacing = f"mean particle spacing {1e3 * box.mean_spacing:.4g} kpc/h; "
     lines = [
-        f"resolution: mean particle spacing {1e3 * box.mean_spacing:.4g} kpc/h; "
+        f"resolution: {'' if parameters.zoom.levels else spacing}"
         f"base mesh {2**mesh.base_level}³, with cells of {cell:.4g} kpc/h"
     ]
     if not rule.refines:
         return [*lines, "refinement: none"]
     overdensity = rule.min_particles(mesh.base_level) * 8**mesh.base_level / box.particle_count
+    threshold = f"; a base cell may split at {overdensity:.3g} times the mean density"
     return [
         *lines,
-        f"refinement: {rule.describe()}; a base cell may "
-        f"split at {overdensity:.3g} times the mean density",
+        f"refinement: {rule.describe()}{'' if parameters.zoom.levels else threshold}",
         f"  the finest cells allowed, on level {mesh.max_level}, are {finest:.4g} kpc/h",
     ]
 

@@ -104,6 +104,7 @@ def _sections(run: Run, start: GaussianStart, levels: int) -> dict[str, Any]:
     table.setdefault("output", {}).pop("overwrite", None)
 
     settings = table["initial_conditions"]
+    settings.pop("glass_file", None)
     if settings.pop("load") != "lattice":
         log.warning("the parent began on a glass, and the zoom begins on lattices")
     if settings["lpt_order"] > 2:

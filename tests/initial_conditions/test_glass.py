@@ -7,8 +7,12 @@ from particle_files import started
 from scipy.spatial import KDTree
 from starts import assert_same_bits, density_modes, fourier_sum, gaussian
 
+from nova_mpi.core.cosmology import Cosmology
+from nova_mpi.core.errors import InputError
+from nova_mpi.core.particles import Box, Particles
 from nova_mpi.initial_conditions.glass import make_tile, tile_side
 from nova_mpi.initial_conditions.kinds import open_start
+from nova_mpi.io.snapshot import write_snapshot
 from nova_mpi.parallel.comm import serial
 
 N = 16
@@ -52,6 +56,18 @@ def test_a_tiled_glass_moves_along_its_displacement(table, monkeypatch):
     np.testing.assert_allclose(particles.momentum / rate, shift, atol=1e-5 * shift.std())
     on_lattice = started(serial(), gaussian(table, 18, lpt_order=1))[0]
     assert particles.momentum.std() == pytest.approx(on_lattice.momentum.std(), rel=0.02)
+
+
+def test_a_glass_can_come_from_a_file(table, tmp_path):
+    tile, path = make_tile(4), tmp_path / "glass.hdf5"
+    box = Box(Cosmology(1.0, 0.0, 0.7), 7.0, 1.0, len(tile), 1.0)
+    write_snapshot(serial(), path, Particles.create(tile, 0 * tile, np.arange(len(tile))), box)
+    start = open_start(serial(), gaussian(table, 8, load="glass", glass_file=path))
+    sites = start.unperturbed(start.particles().ids) / 2**32
+    assert KDTree(tile / 2**32, boxsize=1).query(2 * sites % 1)[0].max() < 1e-6
+    assert len(np.unique(sites, axis=0)) == 8**3
+    with pytest.raises(InputError, match=r"glass_file: .*glass.hdf5: its 64 particles"):
+        started(serial(), gaussian(table, 10, load="glass", glass_file=path))
 
 
 def test_a_glass_has_the_same_bits_on_any_number_of_ranks(table):
