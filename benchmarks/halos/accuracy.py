@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial import cKDTree
 
+from nova_mpi import load_snapshot
 from nova_mpi.core.particles import from_fixed_point
 from nova_mpi.statistics.mass_function import cumulative, halo_masses
 from nova_mpi.statistics.power import power_spectrum
@@ -46,6 +47,23 @@ def groups(run: Run, script: Path) -> None:
     theirs, ours = np.sort(sizes[sizes >= 20])[::-1], run.catalogue.groups["size"]
     same = np.array_equal(ours, theirs)
     print(f"groups: {len(ours)}, {script.name} {len(theirs)}; equal sizes: {same}")
+
+
+def host_masses(run: Run) -> None:
+    snapshot, halos, box = load_snapshot(run.snapshot), run.catalogue.halos, run.box
+    critical = box.cosmology.mean_density / box.cosmology.omega_matter_at(box.a)
+    hosts, errors = halos[halos["host"] < 0], []
+    for host in hosts[hosts["m200c"] > 0]:
+        apart = (snapshot.position - host["position"] + box.size / 2) % box.size - box.size / 2
+        r = np.linalg.norm(apart, axis=1)
+        order = np.argsort(r)
+        mass = np.cumsum(snapshot.mass[order])
+        thin = mass < 200 * critical * 4 / 3 * np.pi * r[order] ** 3
+        errors.append(abs(host["m200c"] / mass[8 + thin[9:].argmax()] - 1))
+    print(
+        f"M200c of {len(errors)} hosts against a direct count: within {max(errors):.2%}; "
+        f"{len(hosts) - len(errors)} more are below the threshold at their tenth particle"
+    )
 
 
 def power(run: Run) -> None:
@@ -88,6 +106,7 @@ if __name__ == "__main__":
     cold = Run(options.run, linear_power=options.linear_power)
     if options.measure:
         groups(cold, options.measure)
+    host_masses(cold)
     power(cold)
     mass_function(cold)
     for count in (2000, 20_000):
