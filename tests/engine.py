@@ -5,11 +5,13 @@ import numpy as np
 from nova_mpi.core.cosmology import Cosmology
 from nova_mpi.core.particles import Box, Particles, from_fixed_point, to_fixed_point
 from nova_mpi.domain.store import ParticleStore
+from nova_mpi.domain.stretches import Domain
 from nova_mpi.gravity.mesh.deposit import deposit, mass_unit
 from nova_mpi.gravity.mesh.poisson import PoissonSolver
 from nova_mpi.mesh.tree import Tree
 from nova_mpi.parallel.comm import serial
 from nova_mpi.parallel.fft import PencilFFT
+from nova_mpi.parallel.halo import fill_ghosts
 from nova_mpi.parameters.schema import Gravity, Parameters
 from nova_mpi.refinement.rule import complete_refinement, make_rule
 from nova_mpi.running.engine import start_engine
@@ -112,25 +114,27 @@ def to_mesh(level, field):
     return mesh
 
 
-def make_tree(base, splits=(), comm=None, cuts=(0,)):
+def make_tree(base, splits=(), comm=None, cuts=(0,), owners=None):
     """A tree that splits the cells marked in dense arrays, one for each level from the base."""
-    tree = Tree(comm or serial(), np.array(cuts, np.int64), base, {})
+    tree = Tree(comm or serial(), Domain.of(cuts, owners), base, {})
     for number, mask in enumerate(splits, base):
         cells = from_mesh(tree.levels[number], mask)
-        tree.split(number, np.packbits(cells, axis=1, bitorder="little")[:, 0])
+        tree.split(number, np.packbits(cells, axis=1, bitorder="little")[:, 0], together=True)
     return tree
 
 
 def solve_poisson(tree, overdensities, **settings):
-    """Each level's potential from dense arrays of δ, as dense arrays; and the last's V-cycles."""
+    """Each level's potential from dense arrays of δ, as dense arrays; and the V-cycles and the
+    residual of the last."""
     total = 1 << 52
     fft = PencilFFT(tree.comm, 2**tree.base)
     solver = PoissonSolver(tree, fft, Gravity(**settings), total)
     potentials = []
     for level, delta in zip(tree.in_use(), overdensities, strict=True):
         mass = from_mesh(level, np.rint((1 + delta) * total / delta.size).astype(np.int64))
-        potentials.append(to_mesh(level, solver.solve(level.number, mass, 0.0, False)))
-    return potentials, solver.cycles
+        potentials.append(to_mesh(level, solver.solve(level.number, mass, 0.0, False, True)[0]))
+        fill_ghosts(level.halo, tree.fields[level.number].potential)
+    return potentials, solver.outcome
 
 
 def deposit_on_base(particles, base):
@@ -139,7 +143,7 @@ def deposit_on_base(particles, base):
     rows = to_mesh(level, np.repeat(np.arange(level.size), 8).reshape(-1, 8))
     home = rows[*(particles.position >> (32 - base)).T].astype(np.uint32)
     unit = mass_unit(serial(), particles)
-    mass = deposit(level, particles.position, particles.mass, home, unit)
+    mass = deposit(level, particles.position, particles.mass, particles.marks, home, unit, False)[0]
     return to_mesh(level, mass).astype(np.int64), unit
 
 

@@ -17,6 +17,7 @@ def _quadrature(order: int) -> list[tuple[float, float]]:
 
 
 _STEP_RULE = _quadrature(4)
+_MIDPOINT_RULE = _quadrature(1)  # good to 1e-7 for a fine step, of less than 1e-3 in ln a
 _GROWTH_RULE = _quadrature(96)
 
 _PHOTONS = 2.47298e-5  # Ωγ h², at 2.7255 K
@@ -138,7 +139,7 @@ class Cosmology:
     def _time_integral(self, a0: float, a1: float, power: int) -> float:
         span = log(a1 / a0)
         total = 0.0
-        for node, weight in _STEP_RULE:
+        for node, weight in _MIDPOINT_RULE if abs(span) < 1e-3 else _STEP_RULE:
             a = a0 * exp(node * span)
             total += weight / (a**power * self.hubble(a))
         return span * total

@@ -2,15 +2,11 @@
 
 from time import perf_counter
 
+import numpy as np
+
 PHASES = ("domain", "deposit", "fft", "multigrid", "refine", "force", "move", "waiting")
 
-_waited = 0.0  # by this process, since it started
-
-
-def waited_since(start: float) -> None:
-    """Counts the time from `start`, a `perf_counter`, as waiting."""
-    global _waited
-    _waited += perf_counter() - start
+WAITED = np.zeros(1)  # the seconds that this process has waited; kernels add to it too
 
 
 class Stopwatch:
@@ -19,11 +15,12 @@ class Stopwatch:
 
     def restart(self) -> None:
         self.seconds = dict.fromkeys(PHASES, 0.0)
-        self._last, self._waited = perf_counter(), _waited
+        self._last, self._waited = perf_counter(), WAITED.item()
 
     def charge(self, phase: str) -> None:
         """Adds the time since the last charge to `phase`, less what was spent waiting."""
-        now, waiting = perf_counter(), _waited - self._waited
+        now, waited = perf_counter(), WAITED.item()
+        waiting = min(waited - self._waited, now - self._last)
         self.seconds[phase] += now - self._last - waiting
         self.seconds["waiting"] += waiting
-        self._last, self._waited = now, _waited
+        self._last, self._waited = now, waited

@@ -1,12 +1,16 @@
 """One rank's particles, in arrays that grow on demand as particles migrate."""
 
+from math import prod
+
 import numpy as np
 
 from nova_mpi.compiled.jit import inline, kernel
+from nova_mpi.compiled.native import address_of, copy_memory
 from nova_mpi.core.particles import Particles
 from nova_mpi.domain.hilbert import ranks_of_positions
 from nova_mpi.parallel.comm import Comm
 
+_COLUMNS = {name: i for i, name in enumerate((*Particles._fields, "home"))}
 _BATCH = 1 << 18  # particles that a rank sends at a time, which bounds the buffers
 _SLACK = 1.25  # spare rows cost no memory until they are used
 
@@ -18,62 +22,59 @@ class ParticleStore:
         self.comm = comm
         self.size = particles.size
         self._columns = [*map(np.ascontiguousarray, particles), np.zeros(self.size, np.uint32)]
-        self._row = _row_type(particles)
+        self._tables: tuple[np.ndarray, ...]
+        self._view_bytes()
 
     def set_column(self, name: str, values: np.ndarray) -> None:
         """Gives one of the columns of `Particles` new values, of any width."""
         columns = [column[: self.size] for column in self._columns]
-        columns[Particles._fields.index(name)] = np.ascontiguousarray(values)
-        self._columns, self._row = columns, _row_type(Particles(*columns[:-1]))
+        columns[_COLUMNS[name]] = np.ascontiguousarray(values)
+        self._columns = columns
+        self._view_bytes()
 
     def tail(self, start: int) -> tuple[Particles, np.ndarray]:
         """Views of the particles from row `start` on, and of their homes."""
-        *columns, home = (column[start : self.size] for column in self._columns)
-        return Particles(*columns), home
+        *columns, home = [column[start : self.size] for column in self._columns]
+        return Particles._make(columns), home
 
-    def redistribute(self, cuts: np.ndarray) -> None:
-        """Sends every particle to the rank that holds its key. Collective."""
+    def column(self, name: str, start: int) -> np.ndarray:
+        """One of the views of `tail`."""
+        return self._columns[_COLUMNS[name]][start : self.size]
+
+    def redistribute(self, cuts: np.ndarray, owners: np.ndarray | None = None) -> None:
+        """Sends every particle to the rank that holds its key. Collective.
+
+        `owners` has the rank of each stretch between the cuts, if that is not its number.
+        """
         unchecked = self.size
-        while self.comm.size > 1 and self.comm.any(unchecked > 0):
+        for _ in range(self.comm.max(-(-self.size // _BATCH)) if self.comm.size > 1 else 0):
             # From the end, since `send` fills the gaps with rows from there.
             start = max(0, unchecked - _BATCH)
             ranks = ranks_of_positions(cuts, self._columns[0][start:unchecked])
+            ranks = ranks if owners is None else owners.take(ranks)
             leaving = np.flatnonzero(ranks != self.comm.rank)
             self.send(start + leaving, ranks[leaving])
             unchecked = start
 
-    def send(self, rows: np.ndarray, ranks: np.ndarray) -> np.ndarray:
-        """Moves the particles in the increasing `rows` to `ranks`. Collective.
+    def send(self, rows: np.ndarray, ranks: np.ndarray) -> None:
+        """Moves the particles in the increasing `rows` to `ranks`. Collective."""
+        packed, starts = self.pack(rows, ranks)
+        self.replace(rows, self.comm.exchange(packed, np.diff(starts)))
 
-        Returns the rows of those that arrive, whose `home` is not set. No row before the first of
-        `rows` changes.
+    def pack(self, rows: np.ndarray, ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Some particles as rows of int64, grouped by their `ranks`; and where each rank's start.
+
+        As uint32, a row begins with the position and the home.
         """
-        sent = np.bincount(ranks, minlength=self.comm.size)
-        received = self.comm.swap_counts(sent)
-        if not len(rows) and not received.any():
-            return rows
-        fields = list(enumerate(self._row.names or ()))
-        packed = np.empty(len(rows), self._row)
-        by_rank = rows[ranks.argsort(kind="stable")]
-        for i, name in fields:
-            packed[name] = self._columns[i].take(by_rank, axis=0)
-        packed = self.comm.exchange(packed, sent, received)
+        return _pack(self._tables, rows, ranks, self.comm.size)
 
+    def replace(self, rows: np.ndarray, packed: np.ndarray) -> None:
+        """Removes the increasing `rows`, and adds others. No row before the first changes."""
         size = self.size + len(packed) - len(rows)
-        if size >= self.size:
+        if size > len(self._columns[0]):
             self._reserve(size)
-            places = np.concatenate((rows, np.arange(self.size, size)))
-        else:
-            places, gaps = rows[: len(packed)], rows[len(packed) :]
-            stays = np.ones(self.size - size, bool)
-            stays[gaps[gaps >= size] - size] = False
-            last = size + stays.nonzero()[0]
-            for column in self._columns:
-                column[gaps[: len(last)]] = column[last]
-        for i, name in fields:
-            self._columns[i][places] = packed[name]
+        _unpack(self._tables, self.size, rows, packed)
         self.size = size
-        return places
 
     def sort(self) -> None:
         """Orders the particles by level and then in space, for the sake of the caches."""
@@ -83,6 +84,7 @@ class ParticleStore:
         order = self._columns[-1][: self.size]  # homes are found anew, so their memory is free
         order[:] = keys
         del keys
+        self._tables = ()
         # Into new arrays, which also frees the rows of the particles that have left.
         for i in range(len(self._columns) - 1):
             ordered = np.empty_like(self._columns[i])
@@ -90,16 +92,62 @@ class ParticleStore:
                 batch = slice(start, min(start + _BATCH, self.size))
                 self._columns[i].take(order[batch], axis=0, out=ordered[batch], mode="clip")
             self._columns[i] = ordered
+        self._view_bytes()
 
     def _reserve(self, size: int) -> None:
+        self._tables = ()
         for i, column in enumerate(self._columns):
-            if len(column) < size:
-                self._columns[i] = np.empty((int(_SLACK * size), *column.shape[1:]), column.dtype)
-                self._columns[i][: self.size] = column[: self.size]
+            self._columns[i] = np.empty((int(_SLACK * size), *column.shape[1:]), column.dtype)
+            self._columns[i][: self.size] = column[: self.size]
+        self._view_bytes()
+
+    def _view_bytes(self) -> None:
+        """As rows of bytes, the columns all have one type, and a kernel can loop over them."""
+        position, *others, home = (
+            np.ndarray((len(c), c.itemsize * prod(c.shape[1:])), np.uint8, c) for c in self._columns
+        )
+        self._tables = (position, home, *others)
 
 
-def _row_type(particles: Particles) -> np.dtype:
-    return np.dtype([("", column.dtype, column.shape[1:]) for column in particles])
+@kernel
+def _pack(
+    tables: tuple[np.ndarray, ...], rows: np.ndarray, ranks: np.ndarray, size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    starts, order = np.zeros(size + 2, np.int64), np.empty(len(rows), np.int64)
+    for rank in ranks:
+        starts[rank + 2] += 1
+    for rank in range(size):
+        starts[rank + 2] += starts[rank + 1]
+    for i in range(len(rows)):
+        order[starts[ranks[i] + 1]] = rows[i]
+        starts[ranks[i] + 1] += 1
+    words = 7
+    for table in tables:
+        words += table.shape[1]
+    packed = np.empty((len(rows), words // 8), np.int64)
+    column = address_of(packed)
+    for table in tables:
+        width = table.shape[1]
+        for i in range(len(rows) if width else 0):
+            copy_memory(column + i * packed.strides[0], address_of(table) + order[i] * width, width)
+        column += width
+    return packed, starts[:-1]
+
+
+@kernel
+def _unpack(
+    tables: tuple[np.ndarray, ...], size: int, gaps: np.ndarray, packed: np.ndarray
+) -> None:
+    """Puts arrivals in the `gaps` and then at the end. The last rows fill the other gaps."""
+    column = address_of(packed)
+    for table in tables:
+        start, width = address_of(table), table.shape[1]
+        for i in range(len(packed) if width else 0):
+            row = gaps[i] if i < len(gaps) else size + i - len(gaps)
+            copy_memory(start + row * width, column + i * packed.strides[0], width)
+        for i in range(len(gaps) - 1, len(packed) - 1, -1):
+            copy_memory(start + gaps[i] * width, start + (size + i - len(gaps)) * width, width)
+        column += width
 
 
 @inline

@@ -28,6 +28,7 @@ class Step(NamedTuple):
     last: bool  # whether the parent level's step ends with this one
     a: float
     a_end: float
+    since: float  # the length, in ln a, of the level's last step; 0 if it has had none
     closing: np.ndarray  # float32, by a particle's last level: the half kick that ends that step
     opening: float  # the half kick that starts this step
     drift: float  # positions, in boxes, gain this × the momentum
@@ -61,6 +62,9 @@ class Solver(Protocol):
 
     base: int  # the level of the base step
     watch: Stopwatch
+    # A solver whose ranks leave out the levels that they do not hold says here, by level, how
+    # many steps each takes within one of its parent's. It is empty if all ranks visit the same.
+    schedule: list[int]
 
     @property
     def particles(self) -> Particles:

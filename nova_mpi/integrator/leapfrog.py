@@ -6,7 +6,7 @@ One force gives the half kick that ends a particle's last step and the one that 
 """
 
 from dataclasses import asdict, dataclass, field, replace
-from math import isfinite, sqrt
+from math import isfinite, log, sqrt
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -107,18 +107,29 @@ class Leapfrog:
         """One step of a level and all below it. The arguments are those of `Step`."""
         cosmology, kicked_to = self.box.cosmology, self._clock.kicked_to
         coupling = 1.5 * cosmology.omega_matter
+        since = 2 * log(a / kicked_to[level]) if kicked_to[level] else 0.0
         if level == top:
             self._closing = np.zeros(LEVELS, np.float32)
             for n, earlier in enumerate(kicked_to[top:], top):
                 if earlier:
                     self._closing[n] = coupling * cosmology.kick_factor(earlier, a)
-                    kicked_to[n] = 0.0
-        a_half = kicked_to[level] = sqrt(a * a_end) if a_end > a else a
+        a_half = kicked_to[level] = _middle(a, a_end)
         opening = coupling * cosmology.kick_factor(a, a_half)
         drift = cosmology.drift_factor(a, a_end)
-        steps = self.gravity.push(Step(level, top, last, a, a_end, self._closing, opening, drift))
+        step = Step(level, top, last, a, a_end, since, self._closing, opening, drift)
+        steps = self.gravity.push(step)
         if steps == 2:
             self._step(level + 1, a, a_half, top, last=False)
             self._step(level + 1, a_half, a_end, level + 1, last=True)
         elif steps == 1:
             self._step(level + 1, a, a_end, top, last=True)
+        else:
+            # Particles may yet arrive from finer levels, on other ranks.
+            kicked_to[level + 1 :] = [0.0] * (LEVELS - level - 1)
+            for n, steps in enumerate(self.gravity.schedule[level + 1 :], level + 1):
+                a = _middle(a, a_end) if steps == 2 else a
+                kicked_to[n] = _middle(a, a_end)
+
+
+def _middle(a: float, a_end: float) -> float:
+    return sqrt(a * a_end) if a_end > a else a

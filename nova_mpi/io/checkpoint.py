@@ -198,7 +198,8 @@ def _read_manifest(path: Path) -> dict[str, Any]:
         log.warning(f"{path}: written by nova-mpi {manifest.get('code_version')}: bits may differ")
     if manifest["format_version"] == 1:  # the mesh's scalars were among the clock's
         clock = content["scalars"]["clock"]
-        names = ("solved_at", "speed", "peak_density")
+        del clock["solved_at"]  # it follows from kicked_to
+        names = ("speed", "peak_density")
         content["scalars"]["gravity"] = {name: clock.pop(name) for name in names}
     return content | {"parts": _Parts.from_json(content["parts"])}
 

@@ -5,8 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from nova_mpi.compiled.jit import kernel
+from nova_mpi.compiled.native import zero_field
 from nova_mpi.compiled.simd import load, splat, store
 from nova_mpi.domain.hilbert import first_key
+from nova_mpi.domain.stretches import Domain
 from nova_mpi.mesh.level import VOID, Level, hash_table, new_field
 from nova_mpi.mesh.octs import decode, slot_of
 from nova_mpi.parallel.comm import Comm
@@ -45,14 +47,14 @@ _NOTHING = Fields(np.array([VOID]), new_field(1), new_field(1), np.zeros((1, _MA
 def inherit(
     level: Level, old: Fields | None, table: np.ndarray | None = None, is_base: bool = False
 ) -> Fields:
-    """The fields of a new level, taken from the octs that existed before. Collective."""
+    """The fields of a new level, taken from the octs that existed before.
+
+    Only the rows that this rank owns are set.
+    """
     old = old or _NOTHING
-    marks = np.zeros((level.size, _MARKS), np.uint8)
-    new = Fields(level.codes, new_field(level.size), new_field(0 if is_base else level.size), marks)
-    _copy_rows(old, hash_table(old.codes) if table is None else table, new, level.own, level.live)
-    for field in filter(len, new[1:]):
-        level.halo.fill(field)
-    return new
+    table = hash_table(old.codes) if table is None else table
+    arrays = _inherit(old, table, level.codes, level.own, level.live, is_base)
+    return Fields(level.codes, *arrays)
 
 
 def to_records(number: int, fields: Fields, rows: np.ndarray) -> np.ndarray:
@@ -67,35 +69,39 @@ def to_records(number: int, fields: Fields, rows: np.ndarray) -> np.ndarray:
 
 def from_records(records: np.ndarray, base: int) -> dict[int, Fields]:
     """Groups records by level."""
-    levels = {}
-    for number in np.unique(records["level"]).tolist():
-        rows = records["level"] == number
-        levels[number] = _extend(_nothing(number == base), records, rows)
+    levels: dict[int, Fields] = {}
+    _add_records(levels, records, base)
     return levels
 
 
-def migrate(
-    comm: Comm, cuts: np.ndarray, number: int, fields: Fields | None, is_base: bool
-) -> Fields:
-    """Sends a level's octs to their owners. Collective.
+def migrate(comm: Comm, domain: Domain, base: int, levels: dict[int, Fields]) -> None:
+    """Sends the octs of all `levels` to their owners. Collective.
 
     Rows whose code is VOID are ignored, and those that leave become such.
     """
-    fields = fields or _nothing(is_base)
-    rows = np.flatnonzero(fields.codes != VOID)
-    owners = np.searchsorted(cuts, oct_keys(fields.codes[rows], number), "right") - 1
-    rows, owners = rows[owners != comm.rank], owners[owners != comm.rank]
-    records = to_records(number, fields, rows)
-    fields.codes[rows] = VOID
-    (records,) = comm.route(owners, records)
-    return _extend(fields, records, slice(None)) if len(records) else fields
+    leaving, destinations = [np.zeros(0, RECORD)], [np.zeros(0, np.int32)]
+    for number, fields in levels.items():
+        rows = np.flatnonzero(fields.codes != VOID)
+        owners = domain.ranks_of(oct_keys(fields.codes[rows], number))
+        rows, owners = rows[owners != comm.rank], owners[owners != comm.rank]
+        leaving.append(to_records(number, fields, rows))
+        destinations.append(owners)
+        fields.codes[rows] = VOID
+    (records,) = comm.route(np.concatenate(destinations), np.concatenate(leaving))
+    _add_records(levels, records, base)
+
+
+def _add_records(levels: dict[int, Fields], records: np.ndarray, base: int) -> None:
+    for number in np.unique(records["level"]).tolist():
+        fields = levels.get(number) or _nothing(number == base)
+        levels[number] = _extend(fields, records, records["level"] == number)
 
 
 def _nothing(is_base: bool) -> Fields:
     return _NOTHING._replace(detail=new_field(0)) if is_base else _NOTHING
 
 
-def _extend(fields: Fields, records: np.ndarray, rows: np.ndarray | slice) -> Fields:
+def _extend(fields: Fields, records: np.ndarray, rows: np.ndarray) -> Fields:
     return Fields._make(
         np.concatenate((column, records[name][rows])) if len(column) else column
         for name, column in zip(_COLUMNS, fields, strict=True)
@@ -113,13 +119,22 @@ def oct_keys(codes: np.ndarray, level: int) -> np.ndarray:
 
 
 @kernel
-def _copy_rows(
-    old: Fields, table: np.ndarray, new: Fields, rows: np.ndarray, live: np.ndarray
-) -> None:
+def _inherit(
+    old: Fields,
+    table: np.ndarray,
+    codes: np.ndarray,
+    rows: np.ndarray,
+    live: np.ndarray,
+    is_base: bool,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    potential, detail = zero_field(len(codes)), zero_field(0 if is_base else len(codes))
+    marks = np.zeros((len(codes), _MARKS), np.uint8)
     for row in rows:
-        source = table[slot_of(table, old.codes, new.codes[row])]
-        store(new.potential, row, load(old.potential, source) if source else splat(np.nan))
-        if source and live[row] and len(new.detail):
-            store(new.detail, row, load(old.detail, source))
-        for column in range(_MARKS):
-            new.marks[row, column] = old.marks[source, column] & live[row]
+        source = table[slot_of(table, old.codes, codes[row])]
+        store(potential, row, load(old.potential, source) if source else splat(np.nan))
+        if source and live[row]:
+            if not is_base:
+                store(detail, row, load(old.detail, source))
+            for column in range(_MARKS):
+                marks[row, column] = old.marks[source, column]
+    return potential, detail, marks

@@ -1,10 +1,16 @@
 """The octree of one rank: a stack of levels, rebuilt from the top down."""
 
+import sys
+from typing import Any
+
 import numpy as np
 
 from nova_mpi.compiled.memory import Batches
+from nova_mpi.domain.stretches import Domain
 from nova_mpi.mesh.fields import RECORD, Fields, inherit, migrate, to_records
-from nova_mpi.mesh.level import NO_CHILDREN, VOID, Level, root_level
+from nova_mpi.mesh.islands import find_islands, whole_box
+from nova_mpi.mesh.level import VOID, Level, root_level, subdivide
+from nova_mpi.mesh.shares import Shares
 from nova_mpi.parallel.comm import Comm
 
 _BATCH = 1 << 14  # octs
@@ -17,37 +23,46 @@ class Tree:
     of them when it is first built.
     """
 
-    def __init__(self, comm: Comm, cuts: np.ndarray, base: int, fields: dict[int, Fields]) -> None:
-        self.comm, self.cuts, self.base = comm, cuts, base
+    LARGEST_HOSTED = 1 << 16  # octs of an island that one rank solves; the bits depend on it
+
+    def __init__(self, comm: Comm, domain: Domain, base: int, fields: dict[int, Fields]) -> None:
+        self.comm, self.domain, self.base = comm, domain, base
         self.fields = fields
         if comm.size > 1:
-            for n in range(base, comm.max(max(fields, default=0)) + 1):
-                fields[n] = migrate(comm, cuts, n, fields.get(n), is_base=n == base)
-        self.levels: dict[int, Level] = {1: root_level(comm, cuts)}
+            migrate(comm, domain, base, fields)
+        self.levels: dict[int, Level] = {1: root_level(comm, domain)}
         for number in range(1, base):
             level = self.levels[number]
-            self.levels[number + 1] = level.subdivide(comm, cuts, level.live)
-            level.children = NO_CHILDREN
+            self.levels[number + 1] = subdivide(level, level.live)
         self.fields[base] = inherit(self.levels[base], self.fields.get(base), is_base=True)
+        self._islands = {base: whole_box(comm)}
+        self.shares: dict[int, Shares] = {}
 
-    def split(self, number: int, cells: np.ndarray) -> Level | None:
-        """Rebuilds the level below `number` from its split cells. None if there are none."""
-        level = self.levels[number]
-        if not self.comm.any(cells.any()):
-            level.children = NO_CHILDREN
-            self.drop_levels_below(number)
-            self.fields = {n: kept for n, kept in self.fields.items() if n <= number}
-            return None
+    def split(self, number: int, cells: np.ndarray, together: bool) -> Level | None:
+        """Rebuilds the level below `number` from its split cells, whose ghosts are filled.
+
+        Only the ranks that hold part of the level `number` need call this, and it is None on those
+        that hold none of the next. But a level that all step `together` may have vast islands.
+        """
+        level, parent = self.levels[number], self._islands[number]
         old = self.levels.pop(number + 1, None)
         table = old.table if old else None
         del old
-        child = self.levels[number + 1] = level.subdivide(self.comm, self.cuts, cells)
-        self.fields[number + 1] = inherit(child, self.fields.get(number + 1), table)
-        return child
+        if together or len(parent.hosts) or cells.any():
+            child = subdivide(level, cells)
+            found = find_islands(child, parent, self.LARGEST_HOSTED if together else sys.maxsize)
+            if together or child.size > 1:
+                self.levels[number + 1] = child
+                self._islands[number + 1], self.shares[number + 1] = found
+                self.fields[number + 1] = inherit(child, self.fields.get(number + 1), table)
+                return child
+        self.drop_levels_below(number)
+        _drop_below(number, self.fields)
+        return None
 
     def drop_levels_below(self, number: int) -> None:
         """Frees the finer levels. Their fields stay, for `split` to rebuild them from."""
-        self.levels = {n: kept for n, kept in self.levels.items() if n <= number}
+        _drop_below(number, self.levels, self._islands, self.shares)
 
     def dismantle(self) -> dict[int, Fields]:
         """The fields of the octs that this rank owns, for a new tree. This one is left empty."""
@@ -56,7 +71,7 @@ class Tree:
             codes = np.full(level.size, VOID)
             codes[level.own] = level.codes[level.own]
             fields[level.number] = self.fields[level.number]._replace(codes=codes)
-        self.levels, self.fields = {}, {}
+        _drop_below(0, self.levels, self.fields, self._islands, self.shares)
         return fields
 
     def in_use(self) -> list[Level]:
@@ -75,3 +90,9 @@ class Tree:
             for start in range(0, len(level.own), _BATCH)
         )
         return Batches(RECORD, sum(len(level.own) for level in levels), batches)
+
+
+def _drop_below(number: int, *by_level: dict[int, Any]) -> None:
+    for kept in by_level:
+        for n in [n for n in kept if n > number]:
+            del kept[n]

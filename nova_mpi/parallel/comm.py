@@ -1,4 +1,4 @@
-"""Collective operations, and messages between neighbours.
+"""Collective operations on numpy arrays and Python objects.
 
 Every wait gives up the core between polls, so a job with more ranks than cores stays fast.
 """
@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from nova_mpi.core.errors import NovaError
-from nova_mpi.core.timing import waited_since
+from nova_mpi.core.timing import WAITED
 from nova_mpi.parallel.library import MPI
 
 T = TypeVar("T")
@@ -25,7 +25,9 @@ POLLS_BEFORE_YIELD = 20
 # A sleep lasts 50 µs at least, so a rank with a core of its own first waits some 10 ms.
 _PATIENCE, _PATIENCE_IF_CROWDED = 20_000, 30
 _SHORT = 248  # bytes of a broadcast that travel with its length
-LETTERS = 2  # the first tag for `send`; 0 is that of `transfer`, and 1 that of ghosts
+_GATHERING = 1  # a tag; 0 is that of `transfer`
+# The entries of `Comm.line`.
+HANDLE, BYTE, PATIENCE, RANK, SIZE, WAITED_AT, MESSAGES, BYTES = range(8)
 
 
 def _as_bytes(array: np.ndarray) -> np.ndarray:
@@ -33,7 +35,7 @@ def _as_bytes(array: np.ndarray) -> np.ndarray:
 
 
 class Comm:
-    """A group of ranks. Every method is collective, but for `send`, `receive` and `flush`."""
+    """A group of ranks. Every method is collective."""
 
     def __init__(
         self, mpi: MPI.Intracomm, patience: int = _PATIENCE, ranks_on_node: int = 1
@@ -42,9 +44,11 @@ class Comm:
         self.rank = mpi.rank
         self.size = mpi.size
         self.is_root = self.rank == 0
-        self.traffic = np.zeros(2, np.int64)  # point-to-point messages and bytes sent
+        # All that a kernel needs to send messages.
+        line = mpi.handle, MPI.BYTE.handle, patience, self.rank, self.size, WAITED.ctypes.data, 0, 0
+        self.line = np.array(line, np.uint64).view(np.int64)
+        self.traffic = self.line[MESSAGES:]  # point-to-point messages and bytes sent
         self.collectives = 0
-        self._sending: list[MPI.Request] = []
 
     def roll_call(self) -> None:
         """Every rank calls this once it has its buffers, just before a collective's messages.
@@ -86,13 +90,14 @@ class Comm:
         """Every rank's Python object on rank 0, and an empty list on the others."""
         if self.size == 1:
             return [item]
-        data = np.frombuffer(b"" if self.is_root else pickle.dumps(item), np.uint8)
+        data = b"" if self.is_root else pickle.dumps(item)
         self.roll_call()
         if self.is_root:
-            parts = [self.receive(rank, np.uint8) for rank in range(1, self.size)]
-            return [item, *(pickle.loads(part.data) for part in parts)]
-        self.send(0, data)
-        self.flush()
+            return [item, *map(self._receive, range(1, self.size))]
+        self.traffic += (1, len(data))
+        for start in range(0, len(data) + 1, MAX_MESSAGE_BYTES):  # a short piece ends it
+            piece = memoryview(data)[start : start + MAX_MESSAGE_BYTES]
+            self._poll(self.mpi.Isend(piece, 0, _GATHERING).Test)
         return []
 
     def broadcast(self, item: T) -> T:
@@ -135,33 +140,6 @@ class Comm:
         if failure:
             raise failure
         return result  # type: ignore[return-value]
-
-    def send(self, rank: int, rows: np.ndarray, tag: int = LETTERS) -> None:
-        """Starts to send a contiguous array whose length `receive` need not know.
-
-        It must stay as it is until the next `flush`.
-        """
-        data = _as_bytes(rows)
-        for start in range(0, len(data) + 1, MAX_MESSAGE_BYTES):  # a short piece ends it
-            self._sending.append(self.mpi.Isend(data[start : start + MAX_MESSAGE_BYTES], rank, tag))
-        self.traffic[0] += 1
-        self.traffic[1] += len(data)
-
-    def receive(self, rank: int, dtype: Any, tag: int = LETTERS) -> np.ndarray:
-        """The next array that `rank` has sent, flat."""
-        status = MPI.Status()
-        pieces: list[np.ndarray] = []
-        while not pieces or len(pieces[-1]) == MAX_MESSAGE_BYTES:
-            self._poll(self.mpi.Iprobe, rank, tag, status)
-            pieces.append(np.empty(status.Get_count(), np.uint8))
-            self._poll(self.mpi.Irecv(pieces[-1], rank, tag).Test)
-        return (np.concatenate(pieces) if len(pieces) > 1 else pieces[0]).view(dtype)
-
-    def flush(self) -> None:
-        """Waits until all that was given to `send` has left."""
-        if self._sending:
-            self._poll(MPI.Request.Testall, self._sending)
-            self._sending.clear()
 
     def swap_counts(self, send_counts: np.ndarray) -> np.ndarray:
         """How many rows each rank sends here, given how many this one sends to each."""
@@ -217,6 +195,15 @@ class Comm:
             self._collective(self.mpi.Iallreduce, MPI.IN_PLACE, result, operation)
         return result if result.ndim else result.item()
 
+    def _receive(self, rank: int) -> Any:
+        status = MPI.Status()
+        pieces: list[bytearray] = []
+        while not pieces or len(pieces[-1]) == MAX_MESSAGE_BYTES:
+            self._poll(self.mpi.Iprobe, rank, _GATHERING, status)
+            pieces.append(bytearray(status.Get_count()))
+            self._poll(self.mpi.Irecv(pieces[-1], rank, _GATHERING).Test)
+        return pickle.loads(b"".join(pieces))
+
     def _counts(self, count: int) -> np.ndarray:
         counts = np.full(self.size, count, np.int64)
         if self.size > 1:
@@ -236,7 +223,7 @@ class Comm:
                 time.sleep(1e-6)
             elif polls > POLLS_BEFORE_YIELD:
                 os.sched_yield()
-        waited_since(start)
+        WAITED[0] += time.perf_counter() - start
 
 
 def _as_nova_error(error: NovaError | OSError) -> NovaError:

@@ -1,39 +1,21 @@
-"""Ghost exchange: copies of rows that other ranks own.
+"""Ghost exchange, inside kernels: copies of rows that other ranks own.
 
-Kernels call MPI directly here, through the library that mpi4py has loaded. A multigrid cycle
-makes dozens of exchanges, and a return to Python for each would cost more than the messages.
+Only ranks that share rows take part, and all the fields of one exchange travel in one message.
+`fields` is always `tables((one, other, ...))`.
 """
 
-import ctypes
 from typing import Any, NamedTuple
 
-import llvmlite.binding as llvm
 import numpy as np
-from numba import types
 
 from nova_mpi.compiled.jit import inline, kernel, routine
-from nova_mpi.parallel.comm import MAX_MESSAGE_BYTES, MPI, POLLS_BEFORE_YIELD, Comm
+from nova_mpi.compiled.native import copy_memory, pointer, tables
+from nova_mpi.parallel.comm import SIZE
+from nova_mpi.parallel.messages import RECEIVE, SEND, data_of, new_parcel, post, wait
 
-_SIDES: Any = np.arange(2)  # numba would compile a routine anew for each plain int
-SEND, RECEIVE = _SIDES
-_TAG = 1
-_STATUS_WORDS = 8  # room for any MPI's MPI_Status
-
-
-def _bind(library: ctypes.CDLL, name: str, arguments: int) -> Any:
-    """A C function whose arguments are all ints, pointers or handles, one register each."""
-    llvm.add_symbol(f"nova_{name}", ctypes.cast(getattr(library, name), ctypes.c_void_p).value)
-    return types.ExternalFunction(f"nova_{name}", types.intc(*[types.intp] * arguments))
-
-
-_mpi = ctypes.CDLL(MPI.__file__)
-_isend, _irecv, _test = (
-    _bind(_mpi, "MPI_Isend", 7),
-    _bind(_mpi, "MPI_Irecv", 7),
-    _bind(_mpi, "MPI_Test", 3),
-)
-_yield_core = _bind(ctypes.CDLL(None), "sched_yield", 0)
-_sleep = _bind(ctypes.CDLL(None), "usleep", 1)
+_WAYS: Any = np.arange(3)
+COPY, ADD_INTEGERS, ADD_FLOATS = _WAYS  # what is done with rows that arrive; int64 or float32
+Tables = tuple[tuple[int, int], ...]
 
 
 class Halo(NamedTuple):
@@ -41,110 +23,96 @@ class Halo(NamedTuple):
 
     rows: np.ndarray  # uint32: owned rows to send, then ghost rows, each grouped by rank
     starts: np.ndarray  # (2, ranks + 1) int64: where each group starts, for SEND and RECEIVE
-    handles: np.ndarray  # int64: the communicator, MPI_BYTE and `Comm.patience`
-    traffic: np.ndarray  # `Comm.traffic`
-
-    def fill(self, field: np.ndarray) -> None:
-        """Copies the owners' rows of a contiguous array into their ghosts."""
-        if len(self.rows):
-            _exchange(*self, field.reshape(len(field), -1), SEND)
-
-    def accumulate(self, field: np.ndarray) -> None:
-        """Adds the ghosts' rows to their owners'."""
-        if len(self.rows):
-            _exchange(*self, field.reshape(len(field), -1), RECEIVE)
-
-    def combine(self, field: np.ndarray) -> None:
-        """Leaves the sum over all copies of a row in each of them."""
-        self.accumulate(field)
-        self.fill(field)
-
-
-def make_halo(comm: Comm, rows: np.ndarray, starts: np.ndarray) -> Halo:
-    handles = np.array([comm.mpi.handle, MPI.BYTE.handle, comm.patience], np.uint64).view(np.int64)
-    return Halo(rows, starts, handles, comm.traffic)
-
-
-@routine
-def _transfer(
-    starts: np.ndarray,
-    handles: np.ndarray,
-    traffic: np.ndarray,
-    address: int,
-    row_bytes: int,
-    outgoing: int,
-) -> None:
-    """Sends one side of a buffer laid out like `Halo.rows`, and receives the other."""
-    requests = starts.size + (starts[1, -1] - starts[0, 0]) * row_bytes // MAX_MESSAGE_BYTES
-    scratch = np.empty(_STATUS_WORDS + 1 + requests, np.int64)  # a status, a flag, the requests
-    status = np.intp(scratch.ctypes.data)
-    first = request = status + 8 * (_STATUS_WORDS + 1)
-    for side in (1 - outgoing, outgoing):
-        for rank in range(starts.shape[1] - 1):
-            start, stop = starts[side, rank] * row_bytes, starts[side, rank + 1] * row_bytes
-            while start < stop:
-                size = min(stop - start, MAX_MESSAGE_BYTES)
-                if side == outgoing:
-                    _isend(address + start, size, handles[1], rank, _TAG, handles[0], request)
-                    traffic[0] += 1
-                    traffic[1] += size
-                else:
-                    _irecv(address + start, size, handles[1], rank, _TAG, handles[0], request)
-                start += size
-                request += 8
-    polls = 0
-    while first < request:
-        scratch[_STATUS_WORDS] = 0
-        _test(first, status + 8 * _STATUS_WORDS, status)
-        polls += 1
-        if scratch[_STATUS_WORDS]:
-            first += 8
-        elif polls > handles[2]:
-            _sleep(1)
-        elif polls > POLLS_BEFORE_YIELD:
-            _yield_core()
-
-
-@routine
-def exchange(
-    rows: np.ndarray,
-    starts: np.ndarray,
-    handles: np.ndarray,
-    traffic: np.ndarray,
-    field: np.ndarray,
-    outgoing: int,
-) -> None:
-    """For kernels: `Halo.fill` of a 2-D field if `outgoing` is SEND, or else `Halo.accumulate`."""
-    first, stop, width = starts[0, 0], starts[1, -1], field.shape[1]
-    if first == stop:
-        return
-    buffer = np.empty((stop - first, width), field.dtype)
-    row_bytes = width * field.itemsize
-    for i in range(starts[outgoing, 0], starts[outgoing, -1]):
-        _copy_row(field, rows[i], buffer, i - first, False)
-    address = np.intp(buffer.ctypes.data) - first * row_bytes
-    _transfer(starts, handles, traffic, address, row_bytes, outgoing)
-    for i in range(starts[1 - outgoing, 0], starts[1 - outgoing, -1]):
-        _copy_row(buffer, i - first, field, rows[i], outgoing != SEND)
-
-
-@inline
-def _copy_row(source: np.ndarray, i: int, target: np.ndarray, j: int, add: bool) -> None:
-    for k in range(source.shape[1]):
-        value = source[np.uint64(i), k]
-        target[np.uint64(j), k] = target[np.uint64(j), k] + value if add else value
+    line: np.ndarray  # `Comm.line`
 
 
 @kernel
-def _exchange(
-    rows: np.ndarray,
-    starts: np.ndarray,
-    handles: np.ndarray,
-    traffic: np.ndarray,
-    field: np.ndarray,
-    outgoing: int,
+def fill_ghosts(halo: Halo, field: np.ndarray) -> None:
+    """For Python."""
+    exchange(halo, tables((field,)), SEND, COPY)
+
+
+@routine
+def exchange(halo: Halo, fields: Tables, outgoing: int, way: int) -> None:
+    """If `outgoing` is SEND, the owners' rows go to their ghosts; if RECEIVE, the other way."""
+    if halo.starts[SEND, 0] < halo.starts[RECEIVE, -1]:
+        finish_exchange(halo, fields, outgoing, way, start_exchange(halo, fields, outgoing))
+
+
+@inline
+def _width(fields: Tables) -> int:
+    return fields[0][1] + fields[1][1] + fields[2][1]
+
+
+@routine
+def start_exchange(halo: Halo, fields: Tables, outgoing: int) -> np.ndarray:
+    """The first half of `exchange`. Other work may come before the second."""
+    rows, starts, line = halo
+    first, width = starts[SEND, 0], _width(fields)
+    parcel = new_parcel(starts.size, (starts[RECEIVE, -1] - first) * width)
+    origin = column = data_of(parcel) - first * width
+    for address, size in fields:
+        for i in range(starts[outgoing, 0], starts[outgoing, -1] if size else 0):
+            copy_memory(column + i * width, address + rows[i] * size, size)
+        column += size
+    for side, action in ((1 - outgoing, RECEIVE), (outgoing, SEND)):
+        for rank in range(starts.shape[1] - 1):
+            count = starts[side, rank + 1] - starts[side, rank]
+            if count:
+                post(line, parcel, action, rank, origin + starts[side, rank] * width, count * width)
+    return parcel
+
+
+@routine
+def finish_exchange(
+    halo: Halo, fields: Tables, outgoing: int, way: int, parcel: np.ndarray
 ) -> None:
-    exchange(rows, starts, handles, traffic, field, outgoing)
+    rows, starts, line = halo
+    wait(line, parcel)
+    width, column = _width(fields), -starts[SEND, 0] * _width(fields)
+    for address, size in fields:
+        for i in range(starts[1 - outgoing, 0], starts[1 - outgoing, -1] if size else 0):
+            source, target = data_of(parcel) + column + i * width, address + rows[i] * size
+            if way == COPY:
+                copy_memory(target, source, size)
+            elif way == ADD_INTEGERS:
+                _add(pointer(target, np.int64), pointer(source, np.int64), size // 8)
+            else:
+                _add(pointer(target, np.float32), pointer(source, np.float32), size // 4)
+        column += size
+
+
+@inline
+def _add(target: Any, source: Any, count: int) -> None:
+    for k in range(count):
+        target[k] += source[k]
+
+
+@routine
+def group_by_rank(pairs: np.ndarray, line: np.ndarray) -> Halo:
+    """A halo from rows of (side × the number of ranks + rank, row), which keep their order."""
+    size = line[SIZE]
+    cursor = np.zeros(2 * size + 2, np.int64)
+    for i in range(len(pairs)):
+        cursor[pairs[i, 0] + 2] += 1
+    for group in range(2 * size):
+        cursor[group + 2] += cursor[group + 1]
+    rows, starts = np.empty(len(pairs), np.uint32), np.empty((2, size + 1), np.int64)
+    for i in range(len(pairs)):
+        rows[cursor[pairs[i, 0] + 1]] = pairs[i, 1]
+        cursor[pairs[i, 0] + 1] += 1
+    for side in range(2):
+        for rank in range(size + 1):
+            starts[side, rank] = cursor[side * size + rank]
+    return Halo(rows, starts, line)
+
+
+@inline
+def note(pairs: np.ndarray, count: int, group: int, row: int) -> int:
+    """Counts a pair, and keeps it if there is room."""
+    if count < len(pairs):
+        pairs[count, 0], pairs[count, 1] = group, row
+    return count + 1
 
 
 @routine

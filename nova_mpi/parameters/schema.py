@@ -92,7 +92,8 @@ class Time(Section):
     max_expansion: float = Field(default=0.08, gt=0, le=0.5)
     """The largest Δln a of a base step."""
     subcycle: bool = True
-    """Each level takes two steps to its parent's one. If false, all share the finest's step."""
+    """Each level takes two steps to its parent's one, unless its limits let it share that. If
+    false, all share the finest's step."""
 
 
 class Output(Section):

@@ -22,7 +22,7 @@ class Contents(NamedTuple):
     home: np.ndarray  # the row of each particle's oct
     counts: np.ndarray  # (octs, 8) int64: cloud-in-cell counts, in units of 1 / `unit`
     mass: np.ndarray  # the same for mass, in mean particle masses
-    marked: np.ndarray | None  # the same for the count of marked particles, if the rule has marks
+    marked: np.ndarray  # the same for marked particles; no rows if the rule has no marks
     unit: int
     speed: float  # about the largest momentum in the box
     a: float
@@ -65,7 +65,7 @@ class Cells:
     @cached_property
     def marked(self) -> np.ndarray:
         """The same, of the particles whose first mark is not 0."""
-        if self._contents.marked is None:
+        if not len(self._contents.marked):
             return np.zeros(len(self))
         return self._contents.marked.take(self._index) / self._contents.unit
 

@@ -3,10 +3,18 @@
 import numpy as np
 
 from nova_mpi.compiled.jit import inline, kernel
+from nova_mpi.compiled.native import tables
 from nova_mpi.core.particles import Particles
 from nova_mpi.mesh.level import Level
 from nova_mpi.mesh.octs import cell_of, within_oct
-from nova_mpi.parallel.halo import RECEIVE, SEND, Halo, exchange, select_rows
+from nova_mpi.parallel.halo import (
+    ADD_INTEGERS,
+    COPY,
+    Halo,
+    exchange,
+    select_rows,
+)
+from nova_mpi.parallel.messages import RECEIVE, SEND
 
 RESOLUTION = 2.0**-34  # sums are integers in this unit, so that the particles' order is immaterial
 
@@ -51,7 +59,7 @@ def _covariances(
     asked, blocks = np.zeros((octs, 1), np.uint8), np.zeros(octs, np.uint32)
     for cell in index:
         asked[cell >> 3, 0] |= 1 << (cell & 7)
-    exchange(halo.rows, halo.starts, halo.handles, halo.traffic, asked, SEND)
+    exchange(halo, tables((asked,)), SEND, COPY)
     count = 1
     for row in range(octs):
         if asked[row, 0]:
@@ -76,7 +84,9 @@ def _covariances(
 
     rows, starts = np.empty(len(halo.rows), np.uint32), np.empty(halo.starts.shape, np.int64)
     select_rows(halo.rows, halo.starts, blocks, rows, starts, np.int64(0))
-    exchange(rows, starts, halo.handles, halo.traffic, sums.reshape(count, -1), RECEIVE)
+    exchange(
+        Halo(rows, starts, halo.line), tables((sums.reshape(count, -1),)), RECEIVE, ADD_INTEGERS
+    )
     result = np.empty((len(index), size, size))
     for i in range(len(index)):
         _centre(sums[8 * blocks[index[i] >> 3] + (index[i] & 7)], result[i])

@@ -5,51 +5,57 @@ from math import ceil
 import numpy as np
 
 from nova_mpi.compiled.jit import kernel
+from nova_mpi.compiled.native import tables
 from nova_mpi.mesh.fields import PARENTS, SPLIT
-from nova_mpi.mesh.level import Level
+from nova_mpi.mesh.ghosts import list_straddlers
+from nova_mpi.mesh.level import Level, grow
 from nova_mpi.mesh.tree import Tree
+from nova_mpi.parallel.halo import (
+    ADD_INTEGERS,
+    COPY,
+    exchange,
+)
+from nova_mpi.parallel.messages import RECEIVE, SEND
 from nova_mpi.refinement.cells import Cells, Contents
 from nova_mpi.refinement.rule import Rule
 
+_SELECTED = SPLIT  # until the splits are chosen, that column holds the selected cells
+
 
 def choose_splits(
-    tree: Tree,
-    number: int,
-    rule: Rule,
-    contents: Contents,
-    last: bool,
+    tree: Tree, number: int, rule: Rule, contents: Contents, last: bool, *others: np.ndarray
 ) -> np.ndarray:
-    """The cells of a level to split, with their ghosts filled. Collective.
+    """The cells of the own octs to split. Its one message also fills the ghosts of two `others`.
 
     A cell splits if the rule selects it or a neighbour, or if it is within two cells of one whose
     child wants to split. It must also have all its 26 neighbours on the level. On the `last` step
-    of a level within its parent's, the parent is told which children want to split.
+    of a level within its parent's, the parent is told which children want to split; see
+    `hear_children`.
 
     A selection lasts one step more. RAMSES refines on the last step's counts, and without a like
     delay the centres of halos hold a tenth less mass than its do.
     """
-    level, marks = tree.levels[number], tree.fields[number].marks
-    seeds = level.grow(marks[:, PARENTS].copy()) | _selected(marks)
+    level, marks, counts = tree.levels[number], tree.fields[number].marks, contents.counts
     threshold = ceil(rule.min_particles(number) * contents.unit)
-    counts = contents.counts
-    if rule.needs_marked and contents.marked is not None:
-        counts = counts * (contents.marked > 0)
-    index = _find_candidates(level.own_live, counts, threshold, marks)
-    _record_verdicts(index, _ask(rule, Cells(number, tree, contents, index)), marks)
-    level.halo.fill(marks)
+    marked = contents.marked if rule.needs_marked and len(contents.marked) else counts
+    index, earlier = _find_candidates(level.own_live, counts, marked, threshold, marks)
+    verdicts = _ask(rule, Cells(number, tree, contents, index))
+    refined = number > tree.base
+    parent_marks = tree.fields[number - 1].marks if last and refined else marks[:0]
+    return _choose(level, index, verdicts, earlier, marks, refined, parent_marks, *others)
 
-    seeds |= _selected(marks)
-    wanted = level.grow(seeds & level.live) & level.live
-    shell = ~level.live
-    shell[0] = 0
-    split = wanted & ~level.grow(shell) if number > tree.base else wanted.copy()
-    level.halo.fill(split)
-    marks[:, SPLIT], marks[:, PARENTS] = split, 0
-    if last and number > tree.base:
-        tree.fields[number - 1].marks[:, PARENTS] = _parents_of(
-            wanted, level, tree.levels[number - 1]
-        )
-    return split
+
+@kernel
+def hear_children(level: Level, split: np.ndarray, marks: np.ndarray) -> None:
+    """After the next level's last step: where a cut runs through an oct with `split` cells, its
+    owner learns from the other ranks which children want to split."""
+    halo = list_straddlers(level.stretches, split, level.domain.owners, level.halo.line)
+    parents = np.empty(len(marks), np.int64)
+    for row in halo.rows:
+        parents[row] = marks[row, PARENTS]
+    exchange(halo, tables((parents,)), RECEIVE, ADD_INTEGERS)  # each bit has one source
+    for row in halo.rows:
+        marks[row, PARENTS] = parents[row]
 
 
 def _ask(rule: Rule, cells: Cells) -> np.ndarray:
@@ -62,46 +68,59 @@ def _ask(rule: Rule, cells: Cells) -> np.ndarray:
     return as_bytes
 
 
-def _parents_of(cells: np.ndarray, level: Level, parent: Level) -> np.ndarray:
-    parents = np.zeros(parent.size, np.uint8)
-    _mark_parents(level.own, cells, level.parent_cell, parents)
-    parent.halo.combine(parents)  # each bit has one source, so the sum is the union
-    return parents
-
-
 @kernel
 def _find_candidates(
-    rows: np.ndarray, count: np.ndarray, threshold: int, marks: np.ndarray
-) -> np.ndarray:
-    """The cells that hold enough particles, as 8 × oct + cell. The others lose their memory."""
+    rows: np.ndarray, count: np.ndarray, marked: np.ndarray, threshold: int, marks: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The cells that hold enough particles, as 8 × oct + cell; the others lose their memory. Also
+    the set of cells that the last step selected."""
     index, found = np.empty(8 * len(rows) + 1, np.int64), 0
+    earlier = np.zeros(len(marks), np.uint8)
     for row in rows:
         for cell in range(8):
-            enough = count[row, cell] >= threshold
+            earlier[row] |= (marks[row, cell] != 0) << cell
+            enough = (count[row, cell] >= threshold) & (marked[row, cell] > 0)
             marks[row, cell] *= enough
             index[found] = 8 * row + cell
             found += enough
-    return index[:found]
+    return index[:found], earlier
 
 
 @kernel
-def _record_verdicts(index: np.ndarray, verdicts: np.ndarray, marks: np.ndarray) -> None:
-    for i in range(len(index)):
-        marks[index[i] >> 3, index[i] & 7] = verdicts[i]
-
-
-@kernel
-def _selected(marks: np.ndarray) -> np.ndarray:
-    cells = np.zeros(len(marks), np.uint8)
+def _choose(
+    level: Level,
+    index: np.ndarray,
+    verdicts: np.ndarray,
+    earlier: np.ndarray,
+    marks: np.ndarray,
+    has_shell: bool,
+    parent_marks: np.ndarray,
+    one: np.ndarray,
+    other: np.ndarray,
+) -> np.ndarray:
+    neighbours, live, parent_cell = level.neighbours, level.live, level.parent_cell
     for row in range(len(marks)):
-        for cell in range(8):
-            cells[row] |= (marks[row, cell] != 0) << cell
-    return cells
+        marks[row, _SELECTED] = earlier[row]
+    for i in range(len(index)):
+        row, cell = index[i] >> 3, index[i] & 7
+        marks[row, cell] = verdicts[i]
+        marks[row, _SELECTED] |= (verdicts[i] != 0) << cell
+    exchange(level.halo, tables((one, other, marks)), SEND, COPY)
 
-
-@kernel
-def _mark_parents(
-    rows: np.ndarray, cells: np.ndarray, parent_cell: np.ndarray, parents: np.ndarray
-) -> None:
-    for row in rows:
-        parents[parent_cell[row] >> 3] |= (cells[row] != 0) << (parent_cell[row] & 7)
+    cells = np.empty(len(live), np.uint8)
+    for row in range(len(live)):
+        cells[row] = marks[row, PARENTS]
+    cells = grow(neighbours, cells)
+    for row in range(len(live)):
+        cells[row] = (cells[row] | marks[row, _SELECTED]) & live[row]
+    split = grow(neighbours, cells)
+    for row in level.own[: len(level.own) if len(parent_marks) else 0]:
+        wants = (split[row] & live[row]) != 0
+        parent_marks[parent_cell[row] >> 3, PARENTS] |= wants << (parent_cell[row] & 7)
+    for row in range(len(live)):
+        cells[row] = ~live[row] if has_shell else 0
+    cells = grow(neighbours, cells)
+    for row in range(len(live)):
+        marks[row, SPLIT] = split[row] = split[row] & live[row] & ~cells[row]
+        marks[row, PARENTS] = 0
+    return split

@@ -22,9 +22,9 @@ from hypothesis.extra.numpy import arrays
 from scipy import ndimage, sparse, special
 from support import on_ranks
 
-from nova_mpi.core.errors import NovaError
 from nova_mpi.core.particles import Particles, from_fixed_point
 from nova_mpi.domain.hilbert import KEY_END
+from nova_mpi.mesh.tree import Tree
 
 
 @st.composite
@@ -127,11 +127,13 @@ def test_base_potential_solves_the_seven_point_equation(base):
     assert np.abs(laplacian(2**base) @ potential.ravel() - delta.ravel()).max() < 1e-4 * delta.max()
 
 
+@pytest.mark.parametrize("largest_hosted", [0, Tree.LARGEST_HOSTED])
 @pytest.mark.parametrize("name", regions(16))
-def test_multigrid_finds_the_exact_solution(name):
+def test_multigrid_finds_the_exact_solution(name, largest_hosted, monkeypatch):
+    monkeypatch.setattr(Tree, "LARGEST_HOSTED", largest_hosted)
     split, delta = regions(16)[name], lumpy_overdensity(32)
     tree = make_tree(4, [split])
-    (_, potential), cycles = solve_poisson(tree, [halved(delta), delta], tolerance=1e-5)
+    (_, potential), (cycles, _) = solve_poisson(tree, [halved(delta), delta], tolerance=1e-5)
     inside = doubled(split)
     exact = exact_potential(delta, inside, potential)
     assert rms_slope(np.where(inside, potential - exact, 0), inside) < 1e-3 * rms_slope(
@@ -153,7 +155,7 @@ def test_multigrid_meets_its_tolerance_on_any_region(seed, smoothness, threshold
 def test_multigrid_on_a_level_that_fills_the_box():
     delta = lumpy_overdensity(32)
     tree = make_tree(4, [np.ones((16,) * 3, bool)])
-    (_, potential), cycles = solve_poisson(tree, [halved(delta), delta], tolerance=1e-5)
+    (_, potential), (cycles, _) = solve_poisson(tree, [halved(delta), delta], tolerance=1e-5)
     exact = exact_potential(delta, np.ones(delta.shape, bool), 0.0)
     assert np.ptp(potential - exact) < 1e-3 * np.ptp(exact)  # a constant is free
     assert cycles <= 20
@@ -176,27 +178,43 @@ def test_nested_potential_converges_to_the_analytic_one_at_second_order():
     assert errors[0] / errors[1] > 3.2
 
 
-def _solve_all_regions(comm, cuts):
-    delta = lumpy_overdensity(16)
-    trees = (make_tree(3, [np.roll(split[::2, ::2, ::2], 1, 0)], comm, cuts) for split in _SPLITS)
-    return [solve_poisson(tree, [halved(delta), delta])[0][1] for tree in trees]
+def _random_domain(seed, ranks):
+    """Many stretches, some of them inside one cell. Rank 1 has none."""
+    random = np.random.default_rng(seed)
+    cuts = random.integers(0, KEY_END, random.choice([2, 8, 60]))
+    cuts = np.sort(np.r_[0, cuts, cuts[0] + KEY_END // 50_000, cuts[0] + KEY_END // 5000])
+    return cuts, random.choice([r for r in range(ranks) if r != 1], len(cuts))
 
 
-_SPLITS = [regions(16)[name] for name in ("ragged", "holey", "tube around the box")]
+def _solve_all_regions(comm):
+    """Two levels each, since a level's islands are joined by the hosts of its parent's."""
+    delta, potentials, usual = lumpy_overdensity(32), [], Tree.LARGEST_HOSTED
+    deltas = [halved(halved(delta)), halved(delta), delta]
+    for seed, name in enumerate(["ragged", "holey", "dust", "tube around the box"] * 3):
+        Tree.LARGEST_HOSTED = (usual, 0, 20)[seed // 4]
+        coarse = np.roll(regions(16)[name][::2, ::2, ::2], 1, 0) | (smooth_noise(8, 1, seed) > 0.5)
+        nested = ndimage.minimum_filter(doubled(coarse), 3, mode="wrap")
+        splits = [coarse, nested & (smooth_noise(16, 0.5, seed) > 0)]
+        tree = make_tree(3, splits, comm, *_random_domain(seed, comm.size if comm else 1))
+        potentials += solve_poisson(tree, deltas)[0][1:]
+    Tree.LARGEST_HOSTED = usual
+    return potentials
 
 
-def test_multigrid_has_the_same_bits_with_cuts_inside_cells_and_an_empty_rank():
-    cuts = [0, KEY_END // 3 + 1, KEY_END // 3 + 1, KEY_END // 3 + KEY_END // 5000]
-    pieces = on_ranks(4, _solve_all_regions, cuts)
-    for i, alone in enumerate(_solve_all_regions(None, [0])):
+def test_multigrid_has_the_same_bits_on_any_stretches_and_with_an_empty_rank():
+    pieces = on_ranks(5, _solve_all_regions)
+    for i, alone in enumerate(_solve_all_regions(None)):
+        assert np.isfinite(alone).any()
         assert np.array_equal(np.fmax.reduce([p[i] for p in pieces]), alone, equal_nan=True)
 
 
 def test_multigrid_reports_a_failure_to_converge():
     delta = lumpy_overdensity(32)
     tree = make_tree(4, [regions(16)["holey"]])
-    with pytest.raises(NovaError, match=r"did not converge.*gravity\.max_cycles"):
-        solve_poisson(tree, [halved(delta), delta], tolerance=1e-5, max_cycles=1)
+    _, (cycles, residual) = solve_poisson(
+        tree, [halved(delta), delta], tolerance=1e-5, max_cycles=1
+    )
+    assert cycles == 1 and residual > 1e-5
 
 
 def ewald_force(separation, alpha=2.5):

@@ -28,7 +28,7 @@ class BaseSolver:
         ]
 
     def solve(self, mass: np.ndarray, density_of_unit: float) -> np.ndarray:
-        """φ with its ghosts filled, where a cell's density is `mass` × `density_of_unit`."""
+        """φ on the own octs, where a cell's density is `mass` × `density_of_unit`."""
         modes = self.fft.forward(self._to_pencil(mass, density_of_unit))
         modes = np.ascontiguousarray(modes, np.complex64)
         _divide_by_laplacian(modes.view(np.float32), *self._eigenvalues)
@@ -41,7 +41,6 @@ class BaseSolver:
         _as_rows(potential)[self._rows] = _as_rows(
             self.comm.exchange(octs, self._received, self._sent)
         )
-        self.level.halo.fill(potential)
         return potential
 
     def _to_pencil(self, mass: np.ndarray, density_of_unit: float) -> np.ndarray:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from nova_mpi.compiled.jit import inline, kernel
+from nova_mpi.compiled.native import clear, tables
 from nova_mpi.compiled.simd import (
     Vector,
     flip,
@@ -14,7 +15,7 @@ from nova_mpi.compiled.simd import (
     total,
     where,
 )
-from nova_mpi.mesh.level import Level, new_field
+from nova_mpi.mesh.level import Level
 from nova_mpi.mesh.octs import (
     CLOUD_OCTS,
     Neighbours,
@@ -25,20 +26,32 @@ from nova_mpi.mesh.octs import (
     upper,
     upper_share,
 )
+from nova_mpi.parallel.halo import (
+    COPY,
+    exchange,
+)
+from nova_mpi.parallel.messages import SEND
 
 
+@kernel
 def force_field(
     level: Level, potential: np.ndarray, split: np.ndarray, with_shell: bool
 ) -> tuple[np.ndarray, float]:
-    """The force as (octs, 8, 3) with ghosts filled, and −½ ∫ |∇φ|² dV over the unsplit cells here.
+    """The force as (octs, 8, 3), and −½ ∫ |∇φ|² dV over the unsplit cells here. One message fills
+    the ghosts of the force and of `split`.
 
     The shell's force is for particles that have left the level since they were assigned to it.
     """
-    force = new_field(level.size + 1, 24)[:-1].reshape(-1, 8, 3)  # `force_at` peeks past the end
-    rows = level.own if with_shell else level.own_live
-    cells = 2.0**level.number
-    squares = _gradient(rows, level.neighbours, potential, cells, level.live & ~split, force)
-    level.halo.fill(force)
+    neighbours, cells, squares = level.neighbours, 2.0**level.number, 0.0
+    force = np.empty((len(split) + 1, 8, 3), np.float32)  # `force_at` peeks past the end
+    clear(force)
+    for row in level.own if with_shell else level.own_live:
+        x = _descent(potential, neighbours, row, 0) * (cells / 12)
+        y = _descent(potential, neighbours, row, 1) * (cells / 12)
+        z = _descent(potential, neighbours, row, 2) * (cells / 12)
+        store_interleaved(force, row, x, y, z)
+        squares += total(where(level.live[row] & ~split[row], x * x + y * y + z * z, 0.0))
+    exchange(level.halo, tables((force, split)), SEND, COPY)
     return force, -0.5 * squares / cells**3
 
 
@@ -66,23 +79,3 @@ def _descent(potential: np.ndarray, neighbours: Neighbours, row: int, axis: int)
     rise_in = own - load(potential, below) if below else slope
     rise_out = load(potential, beyond) - own if beyond else slope
     return rise_in + rise_out - flip(where(upper(axis), rise_in, rise_out), axis) * 8.0
-
-
-@kernel
-def _gradient(
-    rows: np.ndarray,
-    neighbours: Neighbours,
-    potential: np.ndarray,
-    cells: float,
-    leaves: np.ndarray,
-    force: np.ndarray,
-) -> float:
-    """Fills `force`, and returns the sum of its squares over the set `leaves`."""
-    squares = 0.0
-    for row in rows:
-        x = _descent(potential, neighbours, row, 0) * (cells / 12)
-        y = _descent(potential, neighbours, row, 1) * (cells / 12)
-        z = _descent(potential, neighbours, row, 2) * (cells / 12)
-        store_interleaved(force, row, x, y, z)
-        squares += total(where(leaves[row], x * x + y * y + z * z, 0.0))
-    return squares

@@ -10,17 +10,25 @@ from typing import NamedTuple
 import numpy as np
 
 from nova_mpi.compiled.jit import inline, kernel, routine
+from nova_mpi.compiled.native import tables
 from nova_mpi.compiled.simd import above, flip, load, maximum, splat, store, total, where
 from nova_mpi.mesh.level import new_field
 from nova_mpi.mesh.octs import Neighbours, across, beside, decode
 from nova_mpi.mesh.tree import Tree
-from nova_mpi.parallel.halo import RECEIVE, SEND, Halo, exchange, select_rows
+from nova_mpi.parallel.halo import (
+    ADD_FLOATS,
+    COPY,
+    Halo,
+    exchange,
+    select_rows,
+)
+from nova_mpi.parallel.messages import RECEIVE, SEND
 
 COARSE_CELL = 6  # the column of `Grids.links` after the six faces
 RED, BLACK, BOTH = np.arange(3)
 _GHOST = 2
-_FILLED, _SINK = 0, 1  # a region has these two rows for each oct
-_COARSEST_LEVEL = 2  # the last on which octs can be coloured red and black
+FILLED, SINK = 0, 1  # a region has these two rows for each oct
+COARSEST_LEVEL = 2  # the last on which octs can be coloured red and black
 _NO_LINKS, _NO_REGION = np.zeros((0, 8), np.uint32), np.zeros((0, 16), np.float32)
 
 
@@ -39,21 +47,20 @@ class Grids(NamedTuple):
     source: np.ndarray
     halo_rows: np.ndarray
     halo_starts: np.ndarray  # `Halo.starts` for each grid and for RED, BLACK and BOTH
-    handles: np.ndarray
-    traffic: np.ndarray
+    line: np.ndarray  # `Comm.line`
 
 
-def build_grids(tree: Tree, number: int) -> Grids:
-    """Coarsens a refined level until no cell is active. Collective."""
-    finest = tree.levels[number]
-    cells, links, region = 8 * finest.own_live, _NO_LINKS, _NO_REGION
+def build_grids(tree: Tree, number: int, own: np.ndarray) -> Grids:
+    """Coarsens a region that is spread over the ranks, until no cell is active. Collective.
+
+    `own` has this rank's rows in it, on the level `number`.
+    """
+    cells, links, region = 8 * own, _NO_LINKS, _NO_REGION
     parts, bounds = [], []
     rows = halo_rows = 0
-    for depth in range(number - _COARSEST_LEVEL + 1):
+    for depth in range(number - COARSEST_LEVEL + 1):
         level = tree.levels[number - depth]
-        members, black, ghost = _choose_octs(
-            cells, level.codes, level.ranks, tree.comm.rank, level.halo
-        )
+        members, black, ghost = _choose_octs(cells, level.codes, level.own, level.halo)
         links, region, inverse_diagonal, ghosts, starts, active = _make_grid(
             members, ghost, level.neighbours, level.codes, level.halo, depth, cells, links, region
         )
@@ -73,35 +80,36 @@ def build_grids(tree: Tree, number: int) -> Grids:
         new_field(rows),
         np.concatenate(all_ghosts),
         np.array(all_starts),
-        finest.halo.handles,
-        finest.halo.traffic,
+        tree.comm.line,
     )
 
 
 @inline
-def _colour(code: int) -> int:
+def colour_of(code: int) -> int:
     x, y, z = decode(code)
     return (x + y + z) & 1
 
 
 @kernel
 def _choose_octs(
-    cells: np.ndarray, codes: np.ndarray, ranks: np.ndarray, rank: int, halo: Halo
+    cells: np.ndarray, codes: np.ndarray, own: np.ndarray, halo: Halo
 ) -> tuple[np.ndarray, int, int]:
     """The level's rows that hold any rank's `cells`, in a grid's order; and where the black octs
     and the ghosts begin."""
-    occupied = np.zeros((len(codes), 1), np.uint8)
+    occupied = np.zeros((len(codes), 1), np.float32)
     for cell in cells:
         occupied[cell >> 3, 0] = 1
-    for outgoing in (RECEIVE, SEND):
-        exchange(halo.rows, halo.starts, halo.handles, halo.traffic, occupied, outgoing)
+    _combine(halo, occupied)
+    is_own = np.zeros(len(codes), np.bool_)
+    for row in own:
+        is_own[row] = True
     found, count = np.empty(len(codes), np.uint32), 0
     for row in range(1, len(codes)):
         found[count] = row
         count += occupied[row, 0] != 0
     kinds, cursor = np.empty(count, np.uint8), np.ones(_GHOST + 1, np.int64)
     for i in range(count):
-        kinds[i] = _colour(codes[found[i]]) if ranks[found[i], 0] == rank else _GHOST
+        kinds[i] = colour_of(codes[found[i]]) if is_own[found[i]] else _GHOST
         cursor[BLACK] += kinds[i] < BLACK
         cursor[_GHOST] += kinds[i] < _GHOST
     black, ghost = cursor[BLACK], cursor[_GHOST]
@@ -139,20 +147,33 @@ def _make_grid(
     region = np.zeros((len(members), 16), np.float32)
     if depth == 0:
         for row in range(1, len(members)):
-            store(region, 2 * row + _FILLED, splat(1.0))
+            store(region, 2 * row + FILLED, splat(1.0))
     else:
         for i in range(len(fine_cells)):
-            row, cell, fine = index[fine_cells[i] >> 3], fine_cells[i] & 7, i + 1
-            fine_links[fine, COARSE_CELL] = 8 * row + cell
-            region[row, 8 * _FILLED + cell] = total(load(fine_region, 2 * fine + _FILLED)) / 8
-            region[row, 8 * _SINK + cell] = total(load(fine_region, 2 * fine + _SINK))
-        for outgoing in (RECEIVE, SEND):  # each cell has one source, so the sums are exact
-            exchange(ghosts, starts[BOTH], halo.handles, halo.traffic, region, outgoing)
+            cell = 8 * index[fine_cells[i] >> 3] + (fine_cells[i] & 7)
+            adopt(fine_links, fine_region, i + 1, region, cell)
+        _combine(Halo(ghosts, starts[BOTH], halo.line), region)  # exact: each cell has one source
 
     inverse_diagonal = np.zeros((len(members), 8), np.float32)
-    # The finest grid has u = 0 at the centres of the shell's cells, half a cell out.
-    active = _set_diagonal(links, ghost, region, 1 / (2 << depth), inverse_diagonal)
+    active = set_diagonal(links, ghost, region, depth, inverse_diagonal)
     return links, region, inverse_diagonal, ghosts, starts, active
+
+
+@routine
+def _combine(halo: Halo, field: np.ndarray) -> None:
+    """Leaves the sum over all copies of a row in each of them."""
+    exchange(halo, tables((field,)), RECEIVE, ADD_FLOATS)
+    exchange(halo, tables((field,)), SEND, COPY)
+
+
+@inline
+def adopt(
+    fine_links: np.ndarray, fine_region: np.ndarray, fine: int, region: np.ndarray, cell: int
+) -> None:
+    """Makes an oct of the finer grid the content of a cell, 8 × row + cell, of the next."""
+    fine_links[fine, COARSE_CELL] = cell
+    region[cell >> 3, 8 * FILLED + (cell & 7)] = total(load(fine_region, 2 * fine + FILLED)) / 8
+    region[cell >> 3, 8 * SINK + (cell & 7)] = total(load(fine_region, 2 * fine + SINK))
 
 
 @routine
@@ -165,30 +186,31 @@ def _halos_by_colour(
     coloured = np.empty(len(members), np.uint32)
     for colour in (RED, BLACK):
         for row in ghosts[:shared]:
-            coloured[row] = row if _colour(codes[members[row]]) == colour else 0
+            coloured[row] = row if colour_of(codes[members[row]]) == colour else 0
         count = select_rows(ghosts, starts[BOTH], coloured, ghosts, starts[colour], count)
     return ghosts[:count], starts
 
 
 @inline
-def _set_diagonal(
+def set_diagonal(
     links: np.ndarray,
     ghost: int,
     region: np.ndarray,
-    beyond_face: float,
+    depth: int,
     inverse_diagonal: np.ndarray,
 ) -> bool:
     """A cell is active if the region fills more than half of it. Returns whether any is.
 
     The sink comes in as the sum over each cell's children, and goes out as the cell's own.
     """
-    any_active = 0
+    # The finest grid has u = 0 at the centres of the shell's cells, half a cell out.
+    beyond_face, any_active = 1 / (2 << depth), 0
     for row in range(1, ghost):
-        own = load(region, 2 * row + _FILLED)
+        own = load(region, 2 * row + FILLED)
         neighbours = wall = splat(0.0)
         for axis in range(3):
             below, beyond = links[row, 2 * axis], links[row, 2 * axis + 1]
-            outside = across(region, 2 * below + _FILLED, 2 * beyond + _FILLED, axis)
+            outside = across(region, 2 * below + FILLED, 2 * beyond + FILLED, axis)
             for other in (outside, flip(own, axis)):
                 is_active = above(other, 0.5)
                 neighbours = neighbours + where(is_active, 1.0, 0.0)
@@ -196,10 +218,10 @@ def _set_diagonal(
                 wall = wall + where(is_active, 0.0, 1.0 / distance)
         # A hole smaller than a cell makes no wall, but still drains it: through the children's
         # sinks, in series with the extra resistance of a cell twice as large.
-        drain = 1.0 / (2.0 / load(region, 2 * row + _SINK) + 0.25)
+        drain = 1.0 / (2.0 / load(region, 2 * row + SINK) + 0.25)
         active = above(own, 0.5)
         sink = where(active, maximum(wall, drain), 0.0)
-        store(region, 2 * row + _SINK, sink)
+        store(region, 2 * row + SINK, sink)
         store(inverse_diagonal, row, where(active, 1.0 / (neighbours + sink), 0.0))
         any_active |= active
     return any_active != 0

@@ -10,7 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from nova_mpi.compiled.jit import inline, kernel
+from nova_mpi.compiled.native import address_of, pointer
 from nova_mpi.compiled.simd import (
+    Vector,
+    above,
     add_rounded_xyz,
     largest,
     load_xyz,
@@ -19,6 +22,7 @@ from nova_mpi.compiled.simd import (
     splat,
     store_xyz,
     total,
+    where,
 )
 from nova_mpi.core.particles import POSITION_BITS, Particles
 from nova_mpi.domain.hilbert import position_key, rank_of_key
@@ -36,6 +40,8 @@ from nova_mpi.mesh.octs import (
     slot_of,
     within_oct,
 )
+from nova_mpi.parallel.comm import RANK, SIZE
+from nova_mpi.parallel.messages import swap_letters
 
 AWAITING_KICK = 128  # added to `Particles.level` while a particle is handed down
 _BATCH = 64  # particles whose energies are summed in single precision
@@ -49,47 +55,63 @@ class Push(NamedTuple):
     closing: np.ndarray  # by the particle's last level: the half kick that ends its last step
     opening: float  # the half kick that starts the next
     drift: float
+    reach: float  # the longest drift along an axis, in boxes
 
 
-def settle(store: ParticleStore, start: int, level: Level, cuts: np.ndarray) -> None:
-    """Sends the particles from row `start` on to their ranks, and finds their octs. Collective."""
-    particles, home = store.tail(start)
-    _locate(particles.position, level.number, level.table, level.codes, home)
-    if store.comm.size > 1:
-        rows, ranks = _find_leavers(particles.position, home, level.ranks, cuts, store.comm.rank)
-        del particles, home
-        arrived = store.send(start + rows, ranks) - start
-        if len(arrived):
-            particles, home = store.tail(start)
-            homes = np.empty(len(arrived), np.uint32)
-            _locate(particles.position[arrived], level.number, level.table, level.codes, homes)
-            home[arrived] = homes
+def settle(store: ParticleStore, start: int, level: Level, anywhere: bool) -> None:
+    """Sends the particles from row `start` on to their ranks, and finds their octs.
+
+    If they may have gone `anywhere`, this is collective. If not, they are within an oct of where
+    they last settled, and only the level's peers take part. One that has left the level then
+    stays on its rank, since it has no effect there.
+    """
+    position, home = store.column("position", start), store.column("home", start)
+    rows, ranks = _find_leavers(level, position, home, start, anywhere)
+    del position, home
+    if store.comm.size > 1 and (anywhere or len(level.peers)):
+        packed, starts = store.pack(rows, ranks)
+        if anywhere:
+            packed = store.comm.exchange(packed, np.diff(starts))
+        store.replace(rows, _arrivals(level, packed, starts, not anywhere))
 
 
-@kernel
-def _locate(
-    position: np.ndarray, level: int, table: np.ndarray, codes: np.ndarray, home: np.ndarray
-) -> None:
-    shift = POSITION_BITS + 1 - level
-    for i in range(len(home)):
-        x, y, z = np.int64(position[i, 0]), np.int64(position[i, 1]), np.int64(position[i, 2])
-        home[i] = table[slot_of(table, codes, encode(x >> shift, y >> shift, z >> shift))]
+@inline
+def _oct_at(level: Level, x: int, y: int, z: int) -> int:
+    shift = POSITION_BITS + 1 - level.number
+    code = encode(np.int64(x) >> shift, np.int64(y) >> shift, np.int64(z) >> shift)
+    return level.table[np.uint64(slot_of(level.table, level.codes, code))]
 
 
 @kernel
 def _find_leavers(
-    position: np.ndarray, home: np.ndarray, oct_ranks: np.ndarray, cuts: np.ndarray, rank: int
+    level: Level, position: np.ndarray, home: np.ndarray, start: int, anywhere: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    rows, ranks = np.empty(len(home), np.int64), np.empty(len(home), np.int32)
-    count = 0
+    """Sets each `home`. Returns the rows that belong to other ranks, from `start`, and those."""
+    (cuts, owners), line = level.domain, level.halo.line
     for i in range(len(home)):
-        owner = np.int64(oct_ranks[home[i], 0])
-        if owner < 0 or owner != oct_ranks[home[i], 1]:
-            owner = rank_of_key(cuts, position_key(position, i))
-        if owner != rank:
-            rows[count], ranks[count] = i, owner
-            count += 1
+        home[i] = _oct_at(level, position[i, 0], position[i, 1], position[i, 2])
+    checked = len(home) if line[SIZE] > 1 and (anywhere or len(level.peers)) else 0
+    rows, ranks, count = np.empty(checked, np.int64), np.empty(checked, np.int32), 0
+    for i in range(checked):
+        if home[i] or anywhere:
+            stretch = np.int64(level.stretches[home[i], 0])
+            if stretch < 0 or stretch != level.stretches[home[i], 1]:
+                stretch = rank_of_key(cuts, position_key(position, i))
+            if owners[np.uint64(stretch)] != line[RANK]:
+                rows[count], ranks[count] = start + i, owners[stretch]
+                count += 1
     return rows[:count], ranks[:count]
+
+
+@kernel
+def _arrivals(level: Level, packed: np.ndarray, starts: np.ndarray, swap: bool) -> np.ndarray:
+    """Sets the homes of packed particles, after a `swap` with the level's peers if asked."""
+    if swap:
+        packed = swap_letters(level.halo.line, packed, starts, level.peers, level.peers)
+    for i in range(len(packed)):
+        row = pointer(address_of(packed) + i * packed.strides[0], np.uint32)
+        row[3] = _oct_at(level, row[0], row[1], row[2])
+    return packed
 
 
 @kernel
@@ -101,14 +123,16 @@ def push_particles(
     force: np.ndarray,
     children: np.ndarray,
     child_neighbours: Neighbours,
-) -> tuple[float, float, int]:
-    """Kicks and drifts. `home` becomes the oct on the next level, or 0 for those that stay.
+) -> tuple[int, float, float, int]:
+    """Kicks and drifts, and puts last the particles that go on to the next level, in which `home`
+    becomes their oct.
 
-    Returns Σ m p² between the half kicks, the largest momentum along an axis after them, and the
-    number of particles that had outrun the level's shell and so felt no force.
+    Returns how many stay; Σ m p² between the half kicks; the largest momentum along an axis after
+    them; and how many had outrun the level: they were beyond its shell and felt no force, or their
+    drift was cut short.
     """
     position, momentum, _, mass, last_level, _, _ = particles
-    drift = push.drift * 2.0**POSITION_BITS
+    drift, reach = push.drift * 2.0**POSITION_BITS, splat(push.reach * 2.0**POSITION_BITS)
     kinetic, fastest, strays = 0.0, splat(0.0), 0
     for first in range(0, len(home), _BATCH):
         squares = splat(0.0)
@@ -136,9 +160,20 @@ def push_particles(
                 last_level[i] = push.level
                 strays += row == 0
             if not child:
-                add_rounded_xyz(position, i, p * drift)
+                way, too_far = _at_most(p * drift, reach)
+                add_rounded_xyz(position, i, way)
+                strays += too_far
         kinetic += total(squares)
-    return kinetic, largest(fastest), strays
+    staying = _hand_down(particles, home) if len(children) else len(home)
+    return staying, kinetic, largest(fastest), strays
+
+
+@inline
+def _at_most(way: Vector, reach: Vector) -> tuple[Vector, bool]:
+    too_far = above(magnitude(way), reach)
+    if too_far:
+        return where(too_far, where(above(way, 0.0), reach, reach * -1.0), way), True
+    return way, False
 
 
 @inline
@@ -147,8 +182,8 @@ def _swap(column: np.ndarray, i: int, j: int) -> None:
         column[i, k], column[j, k] = column[j, k], column[i, k]
 
 
-@kernel
-def hand_down(particles: Particles, home: np.ndarray) -> int:
+@inline
+def _hand_down(particles: Particles, home: np.ndarray) -> int:
     """Puts the particles that have a home on the next level last; returns how many do not.
 
     Most are in place from the last step, so few move.

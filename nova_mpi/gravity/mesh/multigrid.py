@@ -1,7 +1,7 @@
 """V-cycles for Poisson's equation on a ragged region, with u = 0 around it.
 
-Every rank works on its own octs and exchanges ghosts after each colour. No step depends on the
-order of the octs within a colour, so the result is the same on any number of ranks.
+Where the region is spread over ranks, they exchange ghosts after each colour. No step depends on
+the order of the octs within a colour, so the result is the same on any number of ranks.
 """
 
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from nova_mpi.compiled.jit import inline, kernel, routine
+from nova_mpi.compiled.native import tables
 from nova_mpi.compiled.simd import (
     Vector,
     above,
@@ -22,11 +23,18 @@ from nova_mpi.compiled.simd import (
     total,
     where,
 )
-from nova_mpi.core.errors import NovaError
 from nova_mpi.gravity.mesh.grids import BLACK, BOTH, COARSE_CELL, RED, Grids
 from nova_mpi.mesh.octs import across, upper
 from nova_mpi.parallel.comm import Comm
-from nova_mpi.parallel.halo import RECEIVE, SEND, exchange
+from nova_mpi.parallel.halo import (
+    ADD_FLOATS,
+    COPY,
+    Halo,
+    exchange,
+)
+from nova_mpi.parallel.messages import RECEIVE, SEND
+
+Outcome = tuple[int, float]  # the cycles taken, and the residual over its scale
 
 _EVEN_CELLS = 0x69  # x + y + z is even
 _OVER_RELAXATION = 1.15
@@ -35,26 +43,24 @@ _FINEST: Any = np.int64(0)
 _SWEEPS: Any = np.int64(2)  # before and after each coarse correction
 
 
-class ConvergenceError(NovaError):
-    """Multigrid did not reach its tolerance."""
-
-
-def solve(comm: Comm, grids: Grids, scale: float, tolerance: float, max_cycles: int) -> int:
+def solve(comm: Comm, grids: Grids, scale: float, tolerance: float, max_cycles: int) -> Outcome:
     """Improves the finest grid's solution until no residual exceeds `tolerance` × the largest
-    `scale` of any rank. Returns the number of cycles. Collective."""
-    for cycle in range(max_cycles + 1):
-        residual, scale = comm.max((_cycle(grids, cycle > 0), scale)).tolist()
-        if residual <= tolerance * scale:
-            return cycle
-    raise ConvergenceError(
-        f"multigrid did not converge in {max_cycles} cycles: the residual is "
-        f"{residual / scale:.1e}, not {tolerance:.1e}. "
-        "Raise gravity.max_cycles or gravity.tolerance"
-    )
+    `scale` of any rank. Collective."""
+    cycles = 0
+    while True:
+        residual, scale = comm.max((_cycle(grids, cycles > 0), scale)).tolist()
+        if residual <= tolerance * scale or cycles == max_cycles:
+            return cycles, residual / scale
+        cycles += 1
 
 
 @kernel
 def _cycle(grids: Grids, correct: bool) -> float:
+    return cycle(grids, correct)
+
+
+@routine
+def cycle(grids: Grids, correct: bool) -> float:
     """Corrects for the residual that the last call restricted, if asked to, and smooths.
 
     Returns the largest residual that is left, and restricts all.
@@ -92,9 +98,10 @@ def _view(grids: Grids, depth: int) -> tuple[np.ndarray, np.ndarray, np.ndarray,
 
 @routine
 def _share(grids: Grids, depth: int, colour: int, field: np.ndarray, outgoing: int) -> None:
-    first, first_ghost = grids.bounds[depth, 0], grids.bounds[depth, 1]
-    rows, starts = grids.halo_rows[first_ghost:], grids.halo_starts[depth, colour]
-    exchange(rows, starts, grids.handles, grids.traffic, field[first:], outgoing)
+    if len(grids.halo_rows):
+        first, first_ghost = grids.bounds[depth, 0], grids.bounds[depth, 1]
+        halo = Halo(grids.halo_rows[first_ghost:], grids.halo_starts[depth, colour], grids.line)
+        exchange(halo, tables((field[first:],)), outgoing, COPY if outgoing == SEND else ADD_FLOATS)
 
 
 @inline

@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from nova_mpi.compiled.jit import kernel
-from nova_mpi.compiled.simd import above, load, store, where
 from nova_mpi.gravity.mesh import refined
 from nova_mpi.gravity.mesh.base import BaseSolver
 from nova_mpi.gravity.mesh.grids import Grids, build_grids
+from nova_mpi.gravity.mesh.multigrid import Outcome
 from nova_mpi.mesh.fields import Fields
 from nova_mpi.mesh.tree import Tree
 from nova_mpi.parallel.fft import FFT
@@ -18,9 +17,9 @@ class PoissonSolver:
 
     def __init__(self, tree: Tree, fft: FFT, settings: Gravity, total_mass: int) -> None:
         self.tree, self.settings, self.total_mass = tree, settings, total_mass
-        self.cycles = 0  # of the last multigrid solve
+        self.outcome: Outcome = 0, 0.0  # of the last multigrid solve, on this rank
         self._base = BaseSolver(tree.comm, fft, tree.levels[tree.base])
-        self._grids: dict[int, Grids] = {}
+        self._grids: dict[int, Grids | None] = {}  # of vast islands, between a level's two steps
         self._previous: dict[int, np.ndarray] = {}
 
     def density_of_unit(self, number: int) -> float:
@@ -31,44 +30,46 @@ class PoissonSolver:
         """Frees the earlier potentials, which only a level's second step could have used."""
         self._previous.clear()
 
-    def solve(self, number: int, mass: np.ndarray, lead: float, again: bool) -> np.ndarray:
-        """A level's potential, with its ghosts and shell. Collective.
+    def solve(
+        self, number: int, mass: np.ndarray, lead: float, again: bool, together: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A level's potential, shell included, and its last. The caller must fill the ghosts of
+        both before the next level is solved; the last has no rows if its own are filled already.
 
         The parent's potential is extrapolated by `lead` times its last change. `again` says that
-        the level will be solved once more before it is rebuilt.
+        the level will be solved once more before it is rebuilt. `together` is as for `Tree.split`.
         """
-        tree = self.tree
-        fields = tree.fields[number]
+        tree, density, settings = self.tree, self.density_of_unit(number), self.settings
+        codes, last, detail, marks = tree.fields[number]
         self._previous.pop(number, None)
+        is_new = number not in self._grids
         if number == tree.base:
-            potential = self._base.solve(mass, self.density_of_unit(number))
+            potential = self._base.solve(mass, density)
         else:
-            level, boundary = tree.levels[number], tree.fields[number - 1].potential
-            if lead:
-                _extrapolate(boundary, self._previous[number - 1], lead)
-                boundary = self._previous.pop(number - 1)
-            potential = refined.interpolate(tree.levels[number - 1], boundary, level)
-            grids = self._grids.pop(number, None) or build_grids(tree, number)
-            self.cycles = refined.add_detail(
-                tree.comm,
+            level, shares, above = tree.levels[number], tree.shares[number], number - 1
+            boundary = tree.fields[above].potential
+            before = self._previous.pop(above) if lead else boundary
+            parent = refined.Parent(tree.levels[above].neighbours, boundary, before, lead)
+            potential, self.outcome = refined.solve_hosted(
+                parent,
                 level,
-                grids,
-                potential,
-                fields.detail,
+                shares,
                 mass,
-                self.density_of_unit(number),
-                self.settings,
+                density,
+                detail,
+                settings.tolerance,
+                settings.max_cycles,
             )
+            grids = self._grids.pop(number, None)
+            if is_new and together and tree.comm.any(len(shares.vast) > 0):
+                grids = build_grids(tree, number, shares.vast)
+            if grids:
+                cycles, residual = refined.solve_vast(
+                    tree.comm, level, grids, potential, mass, density, detail, settings
+                )
+                self.outcome = max(cycles, self.outcome[0]), max(residual, self.outcome[1])
             if again:
                 self._grids[number] = grids
-        self._previous[number] = fields.potential
-        tree.fields[number] = Fields(fields.codes, potential, fields.detail, fields.marks)
-        return potential
-
-
-@kernel
-def _extrapolate(now: np.ndarray, before: np.ndarray, lead: float) -> None:
-    """Overwrites `before`. An oct with no past, marked by NaN, keeps its present value."""
-    for row in range(len(now)):
-        change = load(now, row) - load(before, row)
-        store(before, row, load(now, row) + where(above(change, -np.inf), change, 0.0) * lead)
+        self._previous[number] = last
+        tree.fields[number] = Fields(codes, potential, detail, marks)
+        return potential, last if is_new else last[:0]

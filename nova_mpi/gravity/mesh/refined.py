@@ -4,11 +4,15 @@ Solving for the detail alone lets single precision reach a small residual, and m
 boundary condition zero.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from nova_mpi.compiled.jit import inline, kernel
+from nova_mpi.compiled.native import tables, zero_field
 from nova_mpi.compiled.simd import (
     Vector,
+    above,
     flip,
     largest,
     load,
@@ -21,9 +25,20 @@ from nova_mpi.compiled.simd import (
 )
 from nova_mpi.gravity.mesh import multigrid
 from nova_mpi.gravity.mesh.grids import Grids
-from nova_mpi.mesh.level import Level, new_field
+from nova_mpi.gravity.mesh.island_grids import solve_islands
+from nova_mpi.gravity.mesh.multigrid import Outcome
+from nova_mpi.mesh.level import Level
 from nova_mpi.mesh.octs import Neighbours, across, beside, neighbour, upper
+from nova_mpi.mesh.shares import Shares
 from nova_mpi.parallel.comm import Comm
+from nova_mpi.parallel.halo import (
+    COPY,
+    exchange,
+    fill_ghosts,
+    finish_exchange,
+    start_exchange,
+)
+from nova_mpi.parallel.messages import RECEIVE, SEND
 from nova_mpi.parameters.schema import Gravity
 
 # A residual in δ that always passes. On a level that fills the box, no potential can balance the
@@ -31,37 +46,101 @@ from nova_mpi.parameters.schema import Gravity
 _ROUNDING = 1e-6
 
 
-def interpolate(parent: Level, parent_potential: np.ndarray, level: Level) -> np.ndarray:
-    """The parent's potential on all the octs held, trilinearly."""
-    potential = new_field(level.size)
-    _interpolate(parent.neighbours, parent_potential, level.parent_cell, potential)
-    return potential
+class Parent(NamedTuple):
+    """The level above. Its potential is extrapolated by `lead` times its change since `before`."""
+
+    neighbours: Neighbours
+    potential: np.ndarray
+    before: np.ndarray  # is overwritten
+    lead: float
 
 
-def add_detail(
+@kernel
+def solve_hosted(
+    parent: Parent,
+    level: Level,
+    shares: Shares,
+    mass: np.ndarray,
+    density_of_unit: float,
+    detail: np.ndarray,
+    tolerance: float,
+    max_cycles: int,
+) -> tuple[np.ndarray, Outcome]:
+    """The potential: the parent's on all octs held, but solved on the own octs of the islands that
+    are not vast. Only the ranks that share such an island exchange messages.
+
+    `detail` comes in as the first guess, and goes out as what was added.
+    """
+    if parent.lead:
+        _extrapolate(parent.potential, parent.before, parent.lead)
+    potential = zero_field(len(level.codes))
+    boundary = parent.before if parent.lead else parent.potential
+    _interpolate(parent.neighbours, boundary, level.parent_cell, potential)
+
+    rows, _, slots, starts, shared, count, halo = shares
+    source, solution, codes = zero_field(count), zero_field(count), np.empty(count, np.int64)
+    _set_source(rows, level, potential, mass, density_of_unit, source)
+    for slot in range(len(rows)):
+        codes[slot] = level.codes[rows[slot]]
+        store(solution, slot, load(detail, rows[slot]))
+    exchange(halo, tables((codes, source, solution)), SEND, COPY)
+    # Others wait for the shared islands, so those go first, and travel back during the rest.
+    problem = codes, source, solution, slots
+    limits = level.number, _least_scale(level.number, tolerance), tolerance, max_cycles
+    cycles, residual = solve_islands(*problem, starts[: shared + 1], *limits)
+    parcel = start_exchange(halo, tables((solution,)), RECEIVE)
+    more_cycles, other_residual = solve_islands(*problem, starts[shared:], *limits)
+    if len(halo.rows):
+        finish_exchange(halo, tables((solution,)), RECEIVE, COPY, parcel)
+    _keep_solution(rows, solution, detail, potential)
+    return potential, (max(cycles, more_cycles), max(residual, other_residual))
+
+
+def solve_vast(
     comm: Comm,
     level: Level,
     grids: Grids,
     potential: np.ndarray,
-    detail: np.ndarray,
     mass: np.ndarray,
     density_of_unit: float,
+    detail: np.ndarray,
     settings: Gravity,
-) -> int:
-    """Makes `potential` solve Poisson's equation in the live octs. Returns the cycles taken.
-
-    `detail` comes in as the first guess, and goes out as what was added.
-    """
-    owned = grids.members[: grids.bounds[0, 3]]
-    spacing = 0.5**level.number
-    scale = _set_source(
-        owned, level.neighbours, potential, mass, density_of_unit, spacing, grids.source
-    )
-    scale = max(scale, _ROUNDING * spacing**2 / settings.tolerance)
+) -> Outcome:
+    """Then solves the vast islands together, each rank on its own octs. Collective."""
+    owned, tolerance = grids.members[: grids.bounds[0, 3]], settings.tolerance
+    scale = _vast_source(owned, level, potential, mass, density_of_unit, grids.source, tolerance)
+    fill_ghosts(level.halo, detail)
     detail.take(grids.members, axis=0, out=grids.solution[: len(grids.members)], mode="clip")
-    cycles = multigrid.solve(comm, grids, scale, settings.tolerance, settings.max_cycles)
-    _keep_solution(grids.members, grids.solution, detail, potential)
-    return cycles
+    outcome = multigrid.solve(comm, grids, scale, tolerance, settings.max_cycles)
+    _keep_solution(owned, grids.solution, detail, potential)
+    return outcome
+
+
+@kernel
+def _vast_source(
+    rows: np.ndarray,
+    level: Level,
+    potential: np.ndarray,
+    mass: np.ndarray,
+    density_of_unit: float,
+    source: np.ndarray,
+    tolerance: float,
+) -> float:
+    scale = _set_source(rows, level, potential, mass, density_of_unit, source)
+    return max(scale, _least_scale(level.number, tolerance))
+
+
+@inline
+def _least_scale(level: int, tolerance: float) -> float:
+    return _ROUNDING * 0.25**level / tolerance
+
+
+@inline
+def _extrapolate(now: np.ndarray, before: np.ndarray, lead: float) -> None:
+    """Overwrites `before`. An oct with no past, marked by NaN, keeps its present value."""
+    for row in range(len(now)):
+        change = load(now, row) - load(before, row)
+        store(before, row, load(now, row) + where(above(change, -np.inf), change, 0.0) * lead)
 
 
 @inline
@@ -72,7 +151,7 @@ def _refine(own: Vector, neighbour: Vector, side: int, axis: int) -> Vector:
     return nearest + (where(ours, flip(neighbour, axis), own) - nearest) * 0.25
 
 
-@kernel
+@inline
 def _interpolate(
     neighbours: Neighbours, coarse: np.ndarray, parent_cell: np.ndarray, fine: np.ndarray
 ) -> None:
@@ -90,18 +169,17 @@ def _interpolate(
         store(fine, row, _refine(last_plane, plane, x, 0))
 
 
-@kernel
+@inline
 def _set_source(
     members: np.ndarray,
-    neighbours: Neighbours,
+    level: Level,
     potential: np.ndarray,
     mass: np.ndarray,
     density_of_unit: float,
-    spacing: float,
     source: np.ndarray,
 ) -> float:
     """b = h² (∇²φ − δ), for −h² ∇²u = b. Returns the largest |b|."""
-    worst = splat(0.0)
+    neighbours, spacing, worst = level.neighbours, 0.5**level.number, splat(0.0)
     for i in range(1, len(members)):
         row = members[i]
         own, b = load(potential, row), (1.0 - load_integers(mass, row) * density_of_unit)

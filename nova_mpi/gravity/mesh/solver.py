@@ -2,57 +2,44 @@
 kicks and drifts its own particles."""
 
 from dataclasses import asdict, dataclass, field
-from math import isfinite, log, nan, sqrt
+from math import inf, log
 
 import numpy as np
 
 from nova_mpi.compiled.memory import keep_memory_tight
-from nova_mpi.core.log import log as logger
 from nova_mpi.core.particles import Box, Particles
 from nova_mpi.core.timing import Stopwatch
 from nova_mpi.domain.store import ParticleStore
+from nova_mpi.domain.stretches import Domain
 from nova_mpi.gravity.mesh import balance
-from nova_mpi.gravity.mesh.deposit import deposit, heaviest_cell, mass_unit
+from nova_mpi.gravity.mesh.deposit import NO_MARKS, deposit, mass_unit
 from nova_mpi.gravity.mesh.forces import force_field
-from nova_mpi.gravity.mesh.limits import longest_base_step
-from nova_mpi.gravity.mesh.motion import AWAITING_KICK, Push, hand_down, push_particles, settle
-from nova_mpi.gravity.mesh.multigrid import ConvergenceError
+from nova_mpi.gravity.mesh.limits import level_limits, longest_base_step, subcycles
+from nova_mpi.gravity.mesh.motion import AWAITING_KICK, Push, push_particles, settle
 from nova_mpi.gravity.mesh.poisson import PoissonSolver
+from nova_mpi.gravity.mesh.tally import Tally
 from nova_mpi.gravity.solver import LEVELS, Census, Saved, Step, Totals
 from nova_mpi.mesh.fields import Fields, from_records
+from nova_mpi.mesh.level import Level
 from nova_mpi.mesh.tree import Tree
 from nova_mpi.parallel.backends import make_fft
+from nova_mpi.parallel.halo import fill_ghosts
 from nova_mpi.parameters import Parameters
 from nova_mpi.refinement.cells import Contents
 from nova_mpi.refinement.rule import Rule
-from nova_mpi.refinement.splitting import choose_splits
+from nova_mpi.refinement.splitting import choose_splits, hear_children
 
 _WORK_BETWEEN_SORTS = 24  # for each particle
-_TOLERATED_IMBALANCE = 1.04
-_BALANCE_INTERVAL = 3  # the fewest base steps between two moves of the cuts
-_URGENT_IMBALANCE = 1.07  # above this they move at once: a halo is crossing a cut
 
 
 @dataclass
 class _Past:
-    """What the last steps have left for the next. Lists go by level."""
+    """What the last base step has left for the next."""
 
-    solved_at: list[float] = field(default_factory=lambda: [0.0] * LEVELS)  # a
     speed: float = 0.0
     peak_density: list[float] = field(default_factory=lambda: [0.0] * LEVELS)
-
-
-@dataclass
-class _Tally:
-    """What this rank meets during one base step."""
-
-    a: float = 0.0
-    speed: float = 0.0
-    peak_density: np.ndarray = field(default_factory=lambda: np.zeros(LEVELS))
-    kinetic: float = 0.0  # Σ m p² and −½ ∫ |∇φ|², at the step's start
-    potential: float = 0.0
-    checksum: float = 0.0  # NaN if any momentum is
-    strays: int = 0
+    # Down to this level all ranks step together, since it may have islands too large for one.
+    together: int = LEVELS
 
 
 class MeshSolver:
@@ -73,9 +60,12 @@ class MeshSolver:
         self._fft = make_fft(comm, 2**self.base, parameters.mesh.fft)
         self._unit = mass_unit(comm, self.particles)
         keep_memory_tight(store.size)
-        self.watch, self._tally = Stopwatch(), _Tally()
-        self._imbalance, self._since_balanced, self._work = 1.0, _BALANCE_INTERVAL, 0
+        self.watch, self._tally = Stopwatch(), Tally()
+        self.schedule: list[int] = []
+        self._balancer = balance.Balancer(comm, self.base, parameters.time.subcycle)
+        self._census = Census(self.base, 0, 1.0, 0)
         self._first_row, self._lead = [0] * (LEVELS + 1), [0.0] * (LEVELS + 1)
+        self._open: list[tuple[Level, np.ndarray]] = []  # with peers, and their split cells
         self._poisson: PoissonSolver
         fields = {}
         if saved:
@@ -85,10 +75,16 @@ class MeshSolver:
             momentum = self.particles.momentum
             fastest = float(max(momentum.max(initial=0), -momentum.min(initial=0)))
             self._past = _Past(speed=comm.max(fastest))
-        cuts = balance.cuts_by_work(comm, self.particles, None, parameters.time.subcycle)
-        store.redistribute(cuts)
+        # Until a step has given the particles their levels, the cuts go by their number.
+        self._afresh = not saved
+        octs = {  # the shell has no detail
+            n: kept.codes[kept.detail.any(axis=1)] if n > self.base else kept.codes[1:]
+            for n, kept in fields.items()
+        }
+        domain = self._balancer.plan(self.particles, octs, afresh=True).domain
+        store.redistribute(*domain)
         self._sort()
-        self._plant_tree(cuts, fields)
+        self._plant_tree(domain, fields)
 
     @property
     def particles(self) -> Particles:
@@ -98,82 +94,83 @@ class MeshSolver:
         return Saved(asdict(self._past), self.tree.records())
 
     def balance(self) -> None:
-        if self._imbalance > _URGENT_IMBALANCE or (
-            self._imbalance > _TOLERATED_IMBALANCE and self._since_balanced >= _BALANCE_INTERVAL
-        ):
-            self._move_cuts()
-            self._since_balanced = 0
-        if self._work_since_sort > _WORK_BETWEEN_SORTS * self._store.size:
+        if self.comm.size > 1 and (self._afresh or self._balancer.due):
+            octs = {level.number: level.codes[level.own_live] for level in self.tree.in_use()}
+            domain = self._balancer.plan(self.particles, octs, self._afresh).domain
+            if not all(map(np.array_equal, domain, self.tree.domain)):
+                del octs, self._poisson  # the old mesh goes before the new one takes its memory
+                fields = self.tree.dismantle()
+                self._store.redistribute(*domain)
+                self._plant_tree(domain, fields)
+        if self._afresh or self._work_since_sort > _WORK_BETWEEN_SORTS * self._store.size:
             self._sort()
-        self._since_balanced += 1
-        self._work = 0
+        self._afresh = False
+        self.watch.charge("domain")
 
     def longest_step(self, a: float) -> float:
-        peaks = enumerate(self._past.peak_density)
-        density = {n: peak for n, peak in peaks if peak or n == self.base}
-        settings, cosmology = self.parameters.time, self._box.cosmology
-        return longest_base_step(settings, cosmology, a, self._past.speed, density)
+        return longest_base_step(self._limits(a), self.parameters.time.subcycle)
 
     def begin_base_step(self) -> None:
-        self._tally = _Tally()
         self.tree.drop_levels_below(self.base)
         keep_memory_tight(self._store.size)
 
     def push(self, step: Step) -> int:
-        number, a, a_end, past = step.level, step.a, step.a_end, self._past
-        start = self._first_row[number]
-        if number == step.top:
-            settle(self._store, start, self.tree.levels[number], self.tree.cuts)
-            self.watch.charge("domain")
+        number, start = step.level, self._first_row[step.level]
         if number == self.base:
-            self._tally.a = a
-        force, refined = self._compute_force(step, start)
-        self._first_row[number + 1] = start + self._kick_and_drift(step, start, force)
-
-        last_solve, past.solved_at[number] = past.solved_at[number], a
-        if not refined:
-            past.solved_at[number + 1 :] = [0.0] * (LEVELS - number - 1)
-            return 0
-        if a_end == a or not self.parameters.time.subcycle:
-            return 1
-        half = log(sqrt(a * a_end) / a)
-        self._lead[number + 1] = half / log(a / last_solve) if 0 < last_solve < a else 0.0
-        return 2
+            self._tally, self.schedule = Tally(step.a, step.a_end), self._schedule(step)
+        if number == step.top:
+            self._close_levels(number)
+            settle(self._store, start, self.tree.levels[number], anywhere=number == self.base)
+            self.watch.charge("domain")
+        particles, home = self._store.tail(start)
+        force, child = self._compute_force(step, particles, home)
+        staying = self._kick_and_drift(step, particles, home, force, child)
+        self._first_row[number + 1] = start + staying
+        self._lead[number + 1] = log(step.a_end / step.a) / 2 / step.since if step.since else 0.0
+        return self.schedule[number + 1] if child else 0
 
     def end_base_step(self) -> Totals:
-        tally, comm = self._tally, self.comm
+        tally, octs = self._tally, [0] * LEVELS
+        self._close_levels(self.base)
         self._poisson.end_base_step()
-        sums = comm.sum((tally.kinetic, tally.potential, tally.checksum, tally.strays))
-        kinetic, potential, checksum, strays = sums.tolist()
-        if not isfinite(checksum):
-            return Totals(nan, potential)
-        if strays:
-            logger.warning(
-                f"{strays:.0f} kicks after a = {tally.a:.6g} missed a particle that had outrun its "
-                "level; lower time.courant if this recurs"
-            )
-        peaks = comm.max([tally.speed, *tally.peak_density]).tolist()
-        self._past.speed, *self._past.peak_density = peaks
-        return Totals(kinetic, potential)
+        for level in self.tree.in_use():
+            octs[level.number] = len(level.own_live)
+        summary = tally.summarize(self.comm, octs, self.parameters.gravity)
+        large = np.flatnonzero(summary.octs > Tree.LARGEST_HOSTED // 2)
+        together = int(large.max(initial=self.base + 1))
+        self._past = _Past(summary.speed, summary.peak_density.tolist(), together)
+
+        imbalance, work = self._census[2:]
+        if tally.a_end > tally.a:
+            imbalance, work = summary.imbalance, sum(tally.work)
+            self._work_since_sort += work
+            self._balancer.observe(summary.most_work, summary.mean_work)
+        deepest = int(np.flatnonzero(summary.octs)[-1])
+        self._census = Census(deepest, 8 * int(summary.octs.sum()), imbalance, work)
+        self.watch.charge("domain")
+        return summary.totals
 
     def census(self) -> Census:
-        comm, levels, work = self.comm, self.tree.in_use(), self._work
-        self._work_since_sort += work
-        cells, total_work = comm.sum((8 * sum(len(v.own_live) for v in levels), work)).tolist()
-        self._imbalance = comm.max(work) * comm.size / total_work
-        self.watch.charge("domain")
-        return Census(levels[-1].number, cells, self._imbalance, work)
+        return self._census
 
-    def _move_cuts(self) -> None:
-        subcycle = self.parameters.time.subcycle
-        cuts = balance.cuts_by_work(self.comm, self.particles, self.tree, subcycle)
-        del self._poisson  # the old mesh goes before the new one takes its memory
-        fields = self.tree.dismantle()
-        self._store.redistribute(cuts)
-        self._plant_tree(cuts, fields)
+    def _schedule(self, step: Step) -> list[int]:
+        deepest = self.parameters.mesh.max_level if self._rule.refines else self.base
+        span = log(step.a_end / step.a) if self.parameters.time.subcycle else 0.0
+        return subcycles(self._limits(step.a), span, deepest)
 
-    def _plant_tree(self, cuts: np.ndarray, fields: dict[int, Fields]) -> None:
-        self.tree = Tree(self.comm, cuts, self.base, fields)
+    def _limits(self, a: float) -> dict[int, float]:
+        peaks = enumerate(self._past.peak_density)
+        density = {n: peak for n, peak in peaks if peak or n == self.base}
+        return level_limits(self.parameters.time, self._box.cosmology, a, self._past.speed, density)
+
+    def _close_levels(self, coarsest: int) -> None:
+        """Ends the last step of a level and of all below it."""
+        while self._open and self._open[-1][0].number >= coarsest:
+            level, split = self._open.pop()
+            hear_children(level, split, self.tree.fields[level.number].marks)
+
+    def _plant_tree(self, domain: Domain, fields: dict[int, Fields]) -> None:
+        self.tree = Tree(self.comm, domain, self.base, fields)
         total_mass = self._unit * self._box.particle_count
         self._poisson = PoissonSolver(self.tree, self._fft, self.parameters.gravity, total_mass)
 
@@ -181,65 +178,85 @@ class MeshSolver:
         self._store.sort()
         self._work_since_sort = 0
 
-    def _compute_force(self, step: Step, start: int) -> tuple[np.ndarray, bool]:
-        """The level's force field. It also rebuilds the next level, and says if there is one."""
+    def _compute_force(
+        self, step: Step, particles: Particles, home: np.ndarray
+    ) -> tuple[np.ndarray, Level | None]:
+        """The level's force field, and the next level, rebuilt, if this rank is to step it.
+
+        Neighbours exchange three messages: masses, potentials and forces.
+        """
         tree, tally, watch, number = self.tree, self._tally, self.watch, step.level
-        level = tree.levels[number]
-        particles, home = self._store.tail(start)
-        mass = deposit(level, particles.position, particles.mass, home, self._unit)
-        peak = heaviest_cell(mass, level.own_live) * self._poisson.density_of_unit(number)
-        tally.peak_density[number] = max(tally.peak_density[number], peak)
-        self._work += balance.PARTICLE_COST * len(home)
-        self._work += balance.oct_cost(number, self.base) * len(level.own_live)
+        level, refines = tree.levels[number], number + 1 < len(self.schedule)
+        contents = self._deposit(level, particles, home, step.a, refines)
         watch.charge("deposit")
 
         lead = self._lead[number] if number == step.top else 0.0
-        try:
-            potential = self._poisson.solve(number, mass, lead, not step.last)
-        except ConvergenceError as error:
-            raise ConvergenceError(f"level {number} at a = {step.a:.6g}: {error}") from None
+        together = number <= self._past.together
+        fields = self._poisson.solve(number, contents.mass, lead, not step.last, together)
+        residual = self._poisson.outcome[1]
+        if number > self.base and residual > self.parameters.gravity.tolerance:
+            tally.failure = tally.failure or (step.a, number, -residual)
         watch.charge("fft" if number == self.base else "multigrid")
 
-        split = np.zeros(level.size, np.uint8)
-        if self._rule.refines and number < self.parameters.mesh.max_level:
-            no_masses = np.empty((len(home), 0), np.float32)
-            counts, marked, unit = mass, None, self._unit
-            if not particles.equal_masses:
-                counts = deposit(level, particles.position, no_masses, home, unit)
-            if self._rule.marks:
-                rows = np.flatnonzero(particles.marks[:, 0])
-                position = particles.position.take(rows, 0)
-                marked = deposit(level, position, no_masses[: len(rows)], home[rows], unit)
-            speed = self._past.speed
-            contents = Contents(
-                particles, home, counts, mass, marked, unit, speed, step.a, self._box
-            )
-            split = choose_splits(tree, number, self._rule, contents, step.last)
-            del contents, counts, marked
-        del mass
-        child = tree.split(number, split)
-        watch.charge("refine")
+        if not refines:
+            fill_ghosts(level.halo, fields[0])
+            split = np.zeros(level.size, np.uint8)
+        else:
+            split = choose_splits(tree, number, self._rule, contents, step.last, *fields)
+            watch.charge("refine")
+        del contents
 
-        force, energy = force_field(level, potential, split, with_shell=number == step.top)
+        force, energy = force_field(level, fields[0], split, number == step.top)
         tally.potential += energy if step.top == self.base else 0.0
         watch.charge("force")
-        return force, child is not None
+        if not refines:
+            return force, None
 
-    def _kick_and_drift(self, step: Step, start: int, force: np.ndarray) -> int:
+        if len(level.peers):
+            self._open.append((level, split))
+        together = number < self._past.together and self.comm.any(split.take(level.own).any())
+        child = tree.split(number, split, together)
+        watch.charge("refine")
+        return force, child
+
+    def _deposit(
+        self, level: Level, particles: Particles, home: np.ndarray, a: float, counting: bool
+    ) -> Contents:
+        tally, number, unit = self._tally, level.number, self._unit
+        marks = particles.marks if counting and self._rule.counts_marked(number) else NO_MARKS
+        mass, counts, marked, heaviest = deposit(
+            level, particles.position, particles.mass, marks, home, unit, counting
+        )
+        peak = heaviest * self._poisson.density_of_unit(number)
+        tally.peak_density[number] = max(tally.peak_density[number], peak)
+        octs = balance.oct_cost(number, self.base) * len(level.own_live)
+        tally.work[number] += balance.PARTICLE_COST * len(home) + octs
+        return Contents(particles, home, counts, mass, marked, unit, self._past.speed, a, self._box)
+
+    def _kick_and_drift(
+        self,
+        step: Step,
+        particles: Particles,
+        home: np.ndarray,
+        force: np.ndarray,
+        child: Level | None,
+    ) -> int:
         """Returns how many particles stay on the level; the rest now follow them in the store."""
         number, top, tally = step.level, step.top, self._tally
         due = (0 if top == self.base else top) if number == top else AWAITING_KICK
-        push = Push(number, due, step.closing, step.opening, step.drift)
+        reach = 2 * 0.5**number if number > self.base else inf  # an oct, as `settle` needs
+        push = Push(number, due, step.closing, step.opening, step.drift, reach)
         level = self.tree.levels[number]
-        finer = self.tree.levels.get(number + 1, level).neighbours
-        particles, home = self._store.tail(start)
-        kinetic, speed, strays = push_particles(
-            particles, home, push, level.neighbours, force, level.children, finer
+        children, finer = (
+            level.children if child else level.children[:0],
+            (child or level).neighbours,
+        )
+        staying, kinetic, speed, strays = push_particles(
+            particles, home, push, level.neighbours, force, children, finer
         )
         tally.speed = max(tally.speed, speed)
         tally.kinetic += kinetic if top == self.base else 0.0
         tally.checksum += kinetic
         tally.strays += strays
-        staying = hand_down(particles, home) if len(level.children) else len(home)
         self.watch.charge("move")
         return staying

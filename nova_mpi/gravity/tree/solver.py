@@ -54,6 +54,7 @@ class TreeSolver:
             comm, make_fft(comm, mesh, parameters.mesh.fft), self.particles
         )
         self.watch = Stopwatch()
+        self.schedule: list[int] = []
         self._strongest = saved.scalars["strongest"] if saved else 0.0  # of the long-range forces
         self._since_moved = _STEPS_BETWEEN_MOVES
         keep_memory_tight(store.size)

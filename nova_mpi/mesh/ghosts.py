@@ -1,0 +1,91 @@
+"""Which rows of a level each pair of ranks shares. Both ends find them with no message."""
+
+import numpy as np
+
+from nova_mpi.compiled.jit import inline, routine
+from nova_mpi.mesh.octs import ALL_AROUND, Neighbours, neighbour
+from nova_mpi.parallel.comm import RANK, SIZE
+from nova_mpi.parallel.halo import (
+    Halo,
+    group_by_rank,
+    note,
+)
+from nova_mpi.parallel.messages import RECEIVE, SEND
+
+
+@inline
+def touches(owners: np.ndarray, first: int, last: int, rank: int) -> bool:
+    """Whether a rank has one of the stretches from `first` to `last`."""
+    while first <= last and owners[first] != rank:
+        first += 1
+    return first <= last
+
+
+@routine
+def list_ghosts(
+    neighbours: Neighbours,
+    stretches: np.ndarray,
+    live: np.ndarray,
+    owners: np.ndarray,
+    line: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, Halo]:
+    """`Level.own`, `own_live`, `peers` and `halo`."""
+    octs, rank, size = len(live), line[RANK], line[SIZE]
+    own, own_live, owned, living = np.empty(octs, np.uint32), np.empty(octs, np.uint32), 0, 0
+    shared, is_peer = np.zeros(octs, np.bool_), np.zeros(size, np.bool_)
+    for row in range(1, octs):
+        first, last = stretches[row, 0], stretches[row, 1]
+        mine = owners[np.uint32(first)] == rank
+        own[owned], own_live[living] = row, row
+        owned, living = owned + mine, living + (mine and live[row] != 0)
+        if not mine or first != last:
+            for stretch in range(first, last + 1):
+                is_peer[owners[stretch]] = owners[stretch] != rank
+            for step in ALL_AROUND:
+                shared[neighbour(neighbours, row, step)] = True
+    peers, known = np.empty(size, np.int64), 0
+    for other in range(size):
+        peers[known] = other
+        known += is_peer[other]
+
+    count, pairs = 4 * (octs - owned), np.empty((0, 2), np.uint32)
+    while known and count > len(pairs):  # once more if the guess was too small
+        pairs, count, last_sent = np.empty((count, 2), np.uint32), 0, np.zeros(size, np.int64)
+        for row in range(1, octs):
+            owner = owners[np.uint32(stretches[row, 0])]
+            if owner != rank:
+                count = note(pairs, count, RECEIVE * size + owner, row)
+            elif shared[row]:
+                last_sent[rank] = row
+                for step in ALL_AROUND:
+                    near = neighbour(neighbours, row, step)
+                    for stretch in range(max(stretches[near, 0], 0), stretches[near, 1] + 1):
+                        other = owners[np.uint64(stretch)]
+                        if last_sent[other] != row:
+                            last_sent[other] = row
+                            count = note(pairs, count, SEND * size + other, row)
+    own_live = own if living == owned else own_live
+    return own[:owned], own_live[:living], peers[:known], group_by_rank(pairs[:count], line)
+
+
+@routine
+def list_straddlers(
+    stretches: np.ndarray, cells: np.ndarray, owners: np.ndarray, line: np.ndarray
+) -> Halo:
+    """Of the octs that hold any of `cells` and a cut, among the ranks that touch them."""
+    rank, size = line[RANK], line[SIZE]
+    pairs, count = np.empty((2 * len(owners), 2), np.uint32), 0
+    last_sent = np.zeros(size, np.int64)
+    for row in range(1, len(cells)):
+        first, last = stretches[row, 0], stretches[row, 1]
+        if first == last or not cells[row] or not touches(owners, first, last, rank):
+            continue
+        if owners[first] != rank:
+            count = note(pairs, count, RECEIVE * size + owners[first], row)
+            continue
+        last_sent[rank] = row
+        for other in owners[first : last + 1]:
+            if last_sent[other] != row:
+                last_sent[other] = row
+                count = note(pairs, count, SEND * size + other, row)
+    return group_by_rank(pairs[:count], line)
