@@ -22,6 +22,8 @@ _MARKS = (
 # Fortran writes 1.0D-03, and leaves out the letter if the exponent has three digits.
 _NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[eEdD]([+-]?\d+)|([+-]\d{3}))?")
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+)?([eEdD][+-]?\d+)?")
+_TOTAL = re.compile(r"(grand_)?totals?_?|sum|mean|average", re.I)  # a spreadsheet's last row
+_PLAIN_DIGITS = {0x2212: "-"} | {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 
 
 def read_text(path: Path) -> str:
@@ -49,7 +51,7 @@ def read_text(path: Path) -> str:
 
 def parse_number(word: str) -> float | None:
     """A real as C or Fortran writes it, or None."""
-    if match := _NUMBER.fullmatch(word.replace("−", "-")):
+    if match := _NUMBER.fullmatch(word.translate(_PLAIN_DIGITS)):
         return float(f"{match[1]}e{match[2] or match[3] or 0}")
     return float(word) if re.fullmatch(r"[+-]?(nan|inf|infinity)", word, re.I) else None
 
@@ -69,7 +71,8 @@ def read_table(path: Path) -> Table:
     rows: list[list[float]] = []
     heading, footer = [], None
     for number, (line, cells) in enumerate(zip(lines, split, strict=True), 1):
-        if len(places) < length and _numbers_among(cells) == places:
+        is_total = cells and _TOTAL.fullmatch(cells[0][0])
+        if len(places) < length and _numbers_among(cells) == places and not (is_total and rows):
             cells = [cells[i] for i in places]
         words, values = [word for word, _ in cells], [value for _, value in cells]
         row = [value for value in values if value is not None]

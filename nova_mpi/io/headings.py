@@ -2,11 +2,13 @@
 
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 # A column's name is matched without its unit or its argument: "P(k) [Mpc^3]" is "p".
 WAVENUMBER = r"k|kh|k/h|k_\w+|k/\S+|wavenumbers?|ks|kvals?"
 POWER = r"(p|pk|ps|pow|power)(_?(lin|linear|l|nl|nonlin|m|mm|cb|[cw]dm|tot)|_\w+|\d+)?|spectrum"
 VARIANCE = r"(delta|δ|del|d)_?(\^?2|sq\w*)(_\w+)?|k\^?3[ *_]?p\w*(/.*)?|dimensionless\w*"
+LOGARITHM = r"(log(10)?|ln|lg)_?(\(.*|k\w*|p\w?|t|delta.*)"
 # In order of preference, as CLASS and CAMB call them.
 OVERDENSITY = ("d_m", "d_tot")
 SCALED_TRANSFER = (r"-t_tot/k2", r"total|(t|delta)_?tot(al)?")
@@ -80,8 +82,15 @@ _VALUE = re.compile(r"(\d\.\d*(e[+-]?\d+)?|\d\d)\s*(h\s+|h\^-1\s+)?\S*pc\S*")  #
 _NO_H = re.compile(r"\b(no|without)\s+(little\s+|factors?\s+of\s+)?h\b|h-free|physical units")
 
 
-def stated_units(heading: Sequence[str]) -> tuple[set[str], set[str], bool]:
-    """Every unit of k that is named, every unit of P, and whether any other hints at no h."""
+class Units(NamedTuple):
+    """Every one that is named."""
+
+    wavenumber: set[str]
+    power: set[str]
+    hint_of_no_h: bool  # from the rest of the text
+
+
+def stated_units(heading: Sequence[str]) -> Units:
     text = "\n".join(_VALUE.sub(" ", plain(line)) for line in heading)
     found: tuple[set[str], set[str]] = set(), set()
     for units, names in ((_POWER_UNITS, found[1]), (_WAVENUMBER_UNITS, found[0])):
@@ -89,7 +98,7 @@ def stated_units(heading: Sequence[str]) -> tuple[set[str], set[str], bool]:
             text, count = pattern.subn(" ", text)
             names.update([name] * bool(count))
     bare = re.search(r"(?<![a-z])[kmg]pc(?![a-z]|\s*/\s*h)", re.sub(r"h\^-1\s*mpc", "", text))
-    return *found, bool(bare or _NO_H.search(text))
+    return Units(*found, bool(bare or _NO_H.search(text)))
 
 
 def stated_ratios(heading: Sequence[str]) -> set[str]:

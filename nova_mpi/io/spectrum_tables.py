@@ -41,7 +41,7 @@ def read_spectrum_table(
         log.warning(f"{path}: its heading says z = {z:g}, but it is used as the spectrum at z = 0")
     index = table.choose(column)
     name, values = table.name(index), table.columns[index]
-    power_units = table.units[1]
+    power_units = table.power_units
     is_delta = name.startswith("d_")
     is_scaled = bool(matching([name], "|".join((*headings.SCALED_TRANSFER, r"-t_.*|cdm|no_nu"))))
     if table.width in _CAMB_WIDTHS and not matching([name], "|".join((*_SPECTRA, r"d_.*"))):
@@ -126,22 +126,34 @@ class _Columns:
                     f"({FORMAT_VERSION}): upgrade nova-mpi"
                 )
             self.heading = self.heading[-1:]  # the line before holds any file's name
-        self.units = headings.stated_units(self.heading)
         self.names: list[str] = []  # if the heading has one for each column
         self._stale: list[str] = []  # if it lists columns, but not as many
-        for names in map(headings.column_names, reversed(self.heading)):
-            if any(re.match("log|ln|lg", name) for name in names) and len(names) == self.width:
-                raise InputError(f"{path}: its heading says that it holds logarithms: undo them")
-            k = matching(names, headings.WAVENUMBER)
-            if k and len(names) in (self.width, table.words):
-                self.names = names if len(names) == self.width else [names[i] for i in table.places]
-                break
-            if k[:1] == [0] and matching(names, "|".join((*wanted, r"d_\w+|cdm"))):
-                self._stale = names
-                break
+        line = self._find_names(table.words)
+        # The list of columns comes first: CLASS's prose above it gives k in 1/Mpc too.
+        listed, prose = map(headings.stated_units, (self.heading[line:], self.heading[:line]))
+        self._k_units = listed.wavenumber or prose.wavenumber
+        self.power_units = listed.power or prose.power
+        self._hint_of_no_h = listed.hint_of_no_h or prose.hint_of_no_h
         self._k_index = next(iter(matching(self.names, headings.WAVENUMBER)), 0)
         self.columns = _in_order(path, table.columns, self._k_index)
         self.k = self.columns[self._k_index]
+
+    def _find_names(self, words: int) -> int:
+        """Returns the line of the heading that lists the columns, or 0. A row has `words`."""
+        for line, text in reversed(list(enumerate(self.heading))):
+            names = headings.column_names(text)
+            if len(names) == self.width and matching(names, headings.LOGARITHM):
+                raise InputError(
+                    f"{self.path}: its heading says that it holds logarithms: undo them"
+                )
+            k = matching(names, headings.WAVENUMBER)
+            if k and len(names) in (self.width, words):
+                self.names = names if len(names) == self.width else [names[i] for i in self._places]
+                return line
+            if k[:1] == [0] and matching(names, "|".join((*self._wanted, r"d_\w+|cdm"))):
+                self._stale = names
+                return line
+        return 0
 
     def name(self, index: int) -> str:
         return self.names[index] if self.names else ""
@@ -167,8 +179,8 @@ class _Columns:
 
     def k_unit(self, doubtful: bool = False) -> str:
         """As the heading has it, or else h/Mpc, unless that is `doubtful`."""
-        named, _, hint_of_no_h = self.units
-        if len(named) > 1 or (not named and (doubtful or hint_of_no_h)):
+        named = self._k_units
+        if len(named) > 1 or (not named and (doubtful or self._hint_of_no_h)):
             raise self.error("k_unit", "the unit of k is unclear", '"h/Mpc" or "1/Mpc"')
         return next(iter(named), "h/Mpc")
 

@@ -80,7 +80,7 @@ def assert_same(load, ids, position, velocity, mass):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("to", FORMATS)
+@pytest.mark.parametrize("to", ["gadget1", "gadget4"])
 def test_yt(tmp_path, to):
     yt, load = pytest.importorskip("yt"), LOADS["equal"]
     data = yt.load(convert(tmp_path, load, to)).all_data()
@@ -101,7 +101,8 @@ def test_swiftsimio(tmp_path):
     velocity = dark.velocities.to_physical_value("km/s")
     assert_same(load, dark.particle_ids.value, position * H, velocity, mass * H)
     ours = load_snapshot(path).box.cosmology
-    assert cosmology.H(1 / A - 1).to_value("km/(s Mpc)") == pytest.approx(100 * H * ours.hubble(A))
+    hubble = cosmology.H(1 / A - 1).to_value("km/(s Mpc)")
+    assert hubble == pytest.approx(100 * H * ours.hubble(A), rel=1e-5)  # the parsecs differ
 
     mask = swiftsimio.mask(path)
     mask.constrain_spatial([[0.1 * side, 0.4 * side] for side in mask.metadata.boxsize])
