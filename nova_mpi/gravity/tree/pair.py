@@ -1,12 +1,14 @@
 """The force between two particles, and its split into a long and a short range.
 
 Lengths are in units of the reach, beyond which the FFT gives the whole force. Its part is the pull
-of a cloud of density ∝ (1 − r²)², so what is left for the tree is a polynomial away from Newton's
-law, and ends exactly at r = 1.
+of a cloud of radius 1 whose density is a polynomial in r². So what is left for the tree differs
+from Newton's law by a polynomial, and ends exactly at r = 1.
 
 The softening is the cubic spline of support 2h. With q = r/h, its density is w(q) / πh³ and its
 potential p(q) / h. A "pull" is the force over r. The functions work on eight pairs at once.
 """
+
+from math import comb, prod
 
 import numpy as np
 from scipy.special import spherical_jn
@@ -14,22 +16,43 @@ from scipy.special import spherical_jn
 from nova_mpi.compiled.jit import inline
 from nova_mpi.compiled.simd import Vector, above, maximum, splat, where
 
-CLOUD_MEAN_SQUARE = 1 / 3  # of its radius
+# By n, the share of the cloud's mass whose density is ∝ (1 − r²)ⁿ. These are a least-squares fit
+# for the least error of the FFT's force, which is a quarter of that with n = 2 alone.
+_SHARES = {1: 0.26, 2: -0.226, 3: 0.966}
+CLOUD_MEAN_SQUARE = sum(share * 3 / (2 * n + 5) for n, share in _SHARES.items())  # of its radius
 
 
 def cloud_transform(k: np.ndarray) -> np.ndarray:
     """For k > 0."""
-    return 105 * spherical_jn(3, k) / k**3
+    parts = [
+        share * prod(range(1, 2 * n + 4, 2)) * spherical_jn(n + 1, k) / k ** (n + 1)
+        for n, share in _SHARES.items()
+    ]
+    return np.sum(parts, axis=0)
+
+
+def _cloud_series() -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """Its pull and its potential, in powers of r²."""
+    pull = np.zeros(max(_SHARES) + 1)
+    for n, share in _SHARES.items():
+        terms = np.array([(-1) ** j * comb(n, j) / (2 * j + 3) for j in range(n + 1)])
+        pull[: n + 1] += share * terms / terms.sum()
+    rise = pull / np.arange(2, 2 * len(pull) + 1, 2)
+    return tuple(pull.tolist()), (-1 - float(rise.sum()), *rise.tolist())
+
+
+_PULL, _POTENTIAL = _cloud_series()
 
 
 @inline
 def cloud_pull(r2: Vector) -> Vector:
-    return 35 / 8 + r2 * (-42 / 8 + r2 * (15 / 8))
+    return _PULL[0] + r2 * _PULL[1] + r2 * r2 * (_PULL[2] + r2 * _PULL[3])
 
 
 @inline
 def cloud_potential(r2: Vector) -> Vector:
-    return -35 / 16 + r2 * (35 / 16 + r2 * (-21 / 16 + r2 * (5 / 16)))
+    a, b, c, d, e = _POTENTIAL
+    return a + r2 * (b + r2 * (c + r2 * (d + r2 * e)))
 
 
 @inline

@@ -16,10 +16,11 @@ from nova_mpi.gravity.tree import motion
 from nova_mpi.gravity.tree.cells import along_curve, count_by_cell
 from nova_mpi.gravity.tree.columns import FORCE, OWN_FACTOR, OWN_SUPPORT
 from nova_mpi.gravity.tree.lengths import Adapting, adapt, least_supports
+from nova_mpi.gravity.tree.loan import Loan
 from nova_mpi.gravity.tree.long_range import LongRange
 from nova_mpi.gravity.tree.octree import build_octree, set_softenings
+from nova_mpi.gravity.tree.plan import Grid
 from nova_mpi.gravity.tree.settings import REACH_IN_CELLS, SUPPORT_IN_PLUMMERS, least_support
-from nova_mpi.gravity.tree.sharing import Grid, Loan
 from nova_mpi.gravity.tree.short_range import Summing, sum_forces
 from nova_mpi.gravity.tree.walk import find_groups, make_lists
 from nova_mpi.parallel.backends import make_fft
@@ -157,14 +158,14 @@ class TreeSolver:
         tree, order = build_octree(loan.records, self._grid.level, self._differ)
         del loan.records
         groups, lists = find_groups(tree, loan.plan, self.comm.rank), make_lists(tree)
+        targets = order[groups.targets]
         watch.charge("refine")
-        rows = loan.promise(order[groups.targets])
-        watch.charge("domain")
 
         if self._differ:
             set_softenings(tree, order, loan.borrow(softenings))
         if gravity.softening != "fixed":
-            softenings[rows] = loan.give_back(adapt(tree, groups, self._adapting, lists))
+            rows, found = loan.give_back(targets, adapt(tree, groups, self._adapting, lists))
+            softenings[rows] = found
             set_softenings(tree, order, loan.borrow(softenings))
         watch.charge("deposit")
 
@@ -179,9 +180,9 @@ class TreeSolver:
         self._cost += float(answers[:, 3].sum())
         self._forces += len(answers)
         watch.charge("force")
-        answers = loan.give_back(answers)
+        due = motion.Due(*loan.give_back(targets, answers))
         watch.charge("domain")
-        return motion.Due(rows, answers)
+        return due
 
     def _self_energy(self) -> float:
         """What takes the particles' own potentials, −2.8 m over the support, out of Σ m φ. If

@@ -18,10 +18,11 @@ from nova_mpi.compiled.simd import (
     sqrt,
     store_at,
 )
+from nova_mpi.domain.hilbert import rank_of_key
 from nova_mpi.gravity.tree.cells import AROUND, beside
 from nova_mpi.gravity.tree.columns import CHILD, COUNT, FIRST, RADIUS, SPREAD, UNLIKE, WEIGHT
 from nova_mpi.gravity.tree.octree import FAR, Octree, put
-from nova_mpi.gravity.tree.sharing import Plan, workers
+from nova_mpi.gravity.tree.plan import Plan
 
 _GROUP_PAIRS = 4096  # a node is a group if its targets and its particles make no more pairs
 _PADDING = 24  # the sums over a list read ahead
@@ -59,15 +60,15 @@ def make_lists(tree: Octree) -> Lists:
 def find_groups(tree: Octree, plan: Plan, rank: int) -> Groups:
     """Those that the plan gives to `rank`. Their bounds do not depend on it."""
     links, size = tree.links, len(tree.due)
-    due, before = np.empty(size + 1, np.uint32), np.zeros(size + 1, np.int64)
+    due, before = np.empty(size + 1, np.uint32), np.zeros(size + 1, np.int32)
     for i in range(size):
         due[before[i]] = i
         before[i + 1] = before[i] + (tree.due[i] > 0)
-    edges, cells = np.zeros(size + 1, np.int32), np.empty(size, np.int32)
+    edges, cells = np.empty(size + 1, np.int32), np.empty(size, np.int32)
+    edges[0] = 0
     stack, groups = np.empty((8 * 32, 3), np.int32), 0
     for cell in range(len(tree.roots)):
-        low, high = workers(plan, cell)
-        if not low <= rank < high:
+        if not plan.workers[cell, 0] <= rank < plan.workers[cell, 1]:
             continue
         root, depth = tree.roots[cell], 1
         start = links[root, 8 * FIRST]
@@ -83,9 +84,9 @@ def find_groups(tree: Octree, plan: Plan, rank: int) -> Groups:
                         stack[depth, link] = links[child, 8 * link + k]
                     depth += 1
                 continue
-            done = plan.work[cell] * (before[first] - before[start])
+            done = np.int64(plan.cost[cell]) * (before[first] - before[start])
             place = plan.start[cell] + done // (before[stop] - before[start])
-            if targets and place // plan.share == rank:
+            if targets and rank_of_key(plan.cuts, place) == rank:
                 for k in range(targets):  # only ever towards the front
                     due[edges[groups] + k] = due[before[first] + k]
                 cells[groups], edges[groups + 1] = cell, edges[groups] + targets
