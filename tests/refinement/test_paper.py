@@ -1,6 +1,6 @@
 """The paper's experiments: the Valinia number, the scripts, and the full-size runs' files."""
 
-import subprocess
+import runpy
 import sys
 from operator import attrgetter
 
@@ -8,22 +8,16 @@ import numpy as np
 import pytest
 import tomli_w
 from PIL import Image
-from support import ENVIRONMENT, TESTS, TIMEOUT, long
+from support import TESTS, long
 
 import nova_mpi
+from benchmarks.paper import table1, valinia
 
-SCRIPTS = TESTS.parent / "benchmarks" / "paper"
 LONGER = ("min_particles", "mass_function", "profiles", "cost")
 
 
-@pytest.fixture
-def valinia(monkeypatch):
-    monkeypatch.syspath_prepend(SCRIPTS)
-    return __import__("valinia")
-
-
 @pytest.mark.parametrize("amplitude", [0.0, 0.1, 0.4])
-def test_clumpiness_measures_a_ripple_and_ignores_a_trend(valinia, amplitude):
+def test_clumpiness_measures_a_ripple_and_ignores_a_trend(amplitude):
     k, grid = 2 * np.pi / 0.03, np.linspace(0, 0.25, 10_000)
     mass = np.cumsum(
         (1 + 40 * (grid - 0.1) ** 2) * (1 + amplitude * np.cos(k * (grid - 0.125) + 1))
@@ -34,30 +28,33 @@ def test_clumpiness_measures_a_ripple_and_ignores_a_trend(valinia, amplitude):
     assert filament.clumpiness == pytest.approx(smoothed, rel=0.05, abs=1e-3)
 
 
-def run_valinia(valinia, directory, rule, min_particles):
+def run_valinia(directory, rule, min_particles, side=128, **keys):
     """128³ is the smallest size at which the lattice's own rows do not hide the clumps."""
-    table = valinia.parameters(rule, 128, min_particles) | {"output": {"summary": False}}
+    table = valinia.parameters(rule, side, min_particles)
+    table["refinement"] |= keys
+    table["output"] = {"summary": False, "overwrite": True}
     (directory / "run.toml").write_text(tomli_w.dumps(table))
     snapshot = nova_mpi.load_snapshot(nova_mpi.run(directory / "run.toml").snapshots[0])
     return valinia.measure(*snapshot.position.T[:2], snapshot.level)
 
 
-def test_nova_leaves_the_valinia_filament_smooth_and_refines_the_nodes(valinia, tmp_path):
-    filament = run_valinia(valinia, tmp_path, "nova", 32)
+def test_it_is_the_shape_test_that_keeps_the_valinia_filament_on_the_base_level(tmp_path):
+    """Its base cells hold N_c particles at this size, which they do not at 128³."""
+    levels = [run_valinia(tmp_path, "nova", 32, 32, eta=eta).level for eta in (1.08, 1e9)]
+    assert levels == [4, 5]
+
+
+def test_nova_leaves_the_valinia_filament_smooth_and_refines_the_nodes(tmp_path):
+    filament = run_valinia(tmp_path, "nova", 32)
     assert filament.clumpiness < 0.02
     assert filament.node_level > filament.level == 6
 
 
 @long
-def test_standard_refines_the_valinia_filament_and_breaks_it_up(valinia, tmp_path):
-    filament = run_valinia(valinia, tmp_path, "standard", 8)
+def test_standard_refines_the_valinia_filament_and_breaks_it_up(tmp_path):
+    filament = run_valinia(tmp_path, "standard", 8)
     assert filament.clumpiness > 0.1
     assert filament.level > 6
-
-
-def script(name, *arguments):
-    command = [sys.executable, SCRIPTS / f"{name}.py", *map(str, arguments)]
-    return subprocess.run(command, env=ENVIRONMENT, capture_output=True, text=True, timeout=TIMEOUT)
 
 
 @pytest.fixture(scope="module")
@@ -65,24 +62,60 @@ def directory(tmp_path_factory):
     return tmp_path_factory.mktemp("paper")
 
 
-@pytest.mark.parametrize(
-    ("name", "particles"),
-    [
-        *((name, 32) for name in ("table1", "valinia", "wdm_box", "filaments")),
-        *(pytest.param(name, 64, marks=long) for name in LONGER),
-    ],
-)
-def test_a_script_ends_in_its_figure(directory, name, particles):
-    result = script(name, "--particles", particles, "--directory", directory)
-    assert result.returncode == 0, result.stderr
-    assert len(Image.open(directory / f"{name}.png").getcolors()) > 20
+@pytest.fixture
+def script(directory, saved_figures, monkeypatch):
+    """Runs one in this process, and returns the axes of its figure."""
+
+    def run(name, particles=32, directory=directory):
+        options = [f"--particles={particles}", f"--directory={directory}"]
+        monkeypatch.setattr(sys, "argv", [name, *options])
+        monkeypatch.delitem(sys.modules, f"benchmarks.paper.{name}", raising=False)
+        runpy.run_module(f"benchmarks.paper.{name}", run_name="__main__", alter_sys=True)
+        size = Image.open(directory / f"{name}.png").size
+        assert size == pytest.approx(90 * saved_figures[-1].get_size_inches(), abs=1)
+        return saved_figures[-1].axes
+
+    return run
 
 
-def test_a_run_with_other_parameters_is_neither_reused_nor_overwritten(tmp_path):
+def maps_of(panels):
+    return [np.asarray(axes.images[0].get_array()) for axes in panels if axes.images]
+
+
+def test_table_1_draws_the_measured_scatter(script):
+    counts, scatter = script("table1")[0].lines[0].get_data()
+    assert dict(zip(counts, scatter, strict=True)) == pytest.approx(table1.PAPER, rel=0.03)
+
+
+def test_the_valinia_figure_shows_that_only_standard_refines_the_filament(script):
+    *standard, nova = (mesh[180, 180] for mesh in maps_of(script("valinia")))
+    assert min(standard) > nova == 4
+
+
+def test_the_warm_box_and_its_filaments_have_a_map_of_each_run(script):
+    box, filaments = (maps_of(script(name)) for name in ("wdm_box", "filaments"))
+    assert [image.mean() for image in box] == pytest.approx([1] * len(box), abs=0.01)
+    for images in (box, filaments):
+        assert len({image.tobytes() for image in images}) == len(box) > 2
+        # They have the same initial conditions.
+        assert np.corrcoef([np.log(image).ravel() for image in images]).min() > 0.8
+
+
+@long
+@pytest.mark.parametrize("name", LONGER)
+def test_a_longer_script_draws_measurements_that_differ(script, name):
+    panels = script(name, 64)
+    curves = [np.asarray(line.get_ydata(), float) for axes in panels for line in axes.lines]
+    bars = [np.array([bar.get_width(), bar.get_height()]) for a in panels for bar in a.patches]
+    varied = [v for v in (*curves, *bars, *maps_of(panels)) if len(np.unique(v[v > 0])) > 1]
+    assert len({values.tobytes() for values in varied}) > 2
+
+
+def test_a_run_with_other_parameters_is_neither_reused_nor_overwritten(script, tmp_path):
     (tmp_path / "valinia_n32_standard_Nc8").mkdir()
     (file := tmp_path / "valinia_n32_standard_Nc8.toml").write_text("# edited")
-    result = script("valinia", "--particles", 32, "--directory", tmp_path)
-    assert result.returncode == 1 and "other parameters" in result.stderr
+    with pytest.raises(SystemExit, match="other parameters"):
+        script("valinia", directory=tmp_path)
     assert file.read_text() == "# edited"
 
 
