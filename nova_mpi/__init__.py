@@ -29,12 +29,16 @@ _PUBLIC = {
     "plot_history": "plots.public",
     "plot_map": "plots.public",
     "plot_mass_function": "plots.public",
+    "plot_mass_history": "plots.public",
     "plot_power": "plots.public",
     "plot_profile": "plots.public",
+    "plot_subhalos": "plots.public",
     "plot_summary": "plots.public",
+    "plot_tree": "plots.public",
     "power_spectrum": "statistics.public",
     "resume": "running.simulation",
     "run": "running.simulation",
+    "save_movie": "plots.public",
 }
 __all__ = list(_PUBLIC)
 

@@ -10,12 +10,14 @@ SUMMARY = "summary.png"
 TREES = "trees.hdf5"
 SPECTRUM = "linear_power_z0.txt"
 CHECKPOINTS = "checkpoints"
+FRAMES = "frames"
 INITIAL_CONDITIONS = "initial_conditions.hdf5"
 LOCK = ".lock"
 JOB = ".job"
 STOP_FILES = ("STOP", "stop")
 
 _SNAPSHOT = re.compile(r"snapshot_(\d{3,})(\.\d+)?\.hdf5")
+_FRAME = re.compile(r"frame_(\d{6,})\.png")
 _CATALOGUE = re.compile(r"halos_\d{3,}(\.\d+)?\.hdf5")
 
 
@@ -53,6 +55,16 @@ def list_catalogues(directory: Path) -> list[Path]:
     return [path for path in _matching(directory, _CATALOGUE) if len(path.suffixes) == 1]
 
 
+def frame_path(directory: Path, step: int) -> Path:
+    return directory / FRAMES / f"frame_{step:06d}.png"
+
+
+def list_frames(directory: Path) -> dict[int, Path]:
+    """By their base step, and in order."""
+    paths = (directory / FRAMES).glob("frame_*")
+    return dict(sorted((int(m[1]), path) for path in paths if (m := _FRAME.fullmatch(path.name))))
+
+
 def list_products(directory: Path) -> list[Path]:
     """What a run has written here, but for the spectrum, which `ics` writes too.
 
@@ -64,6 +76,7 @@ def list_products(directory: Path) -> list[Path]:
         *sorted(path for name in ("step_*", ".step_*") for path in checkpoints.glob(name)),
         *_matching(directory, _SNAPSHOT),
         *_matching(directory, _CATALOGUE),
+        *list_frames(directory).values(),
         *(directory / name for name in (TREES, SUMMARY, STEPS, PARAMETERS, JOB, STATUS)),
     ]
     return [path for path in found if path.exists() or path.is_symlink()]

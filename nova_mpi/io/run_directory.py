@@ -61,10 +61,11 @@ class RunDirectory:
         return self.comm.on_root(lambda: names.list_snapshots(self.path))
 
     def rewind(self, step: int) -> None:
-        """Drops what a killed job left after `step`: half-written files and rows of steps.csv."""
+        """Drops what a killed job left after `step`: half-written files, frames and steps."""
 
         def drop() -> None:
             delete([*self.path.glob(".*.partial"), *self.checkpoints.glob(".*.partial")])
+            delete([path for n, path in names.list_frames(self.path).items() if n > step])
             drop_steps_after(self.steps_file, step)
 
         self.comm.on_root(drop)

@@ -10,6 +10,7 @@ from pydantic import Field, PrivateAttr, ValidationInfo, field_validator, model_
 from nova_mpi.core.errors import InputError
 from nova_mpi.parameters.gravity import Gravity, other_solver
 from nova_mpi.parameters.inputs import CosmologySection, InitialConditions
+from nova_mpi.parameters.movie import Movie
 from nova_mpi.parameters.section import RelativePath, Section
 from nova_mpi.parameters.zoom import Zoom
 
@@ -160,6 +161,7 @@ class Parameters(Section):
     time: Time = Time()
     output: Output = Field(default={})  # type: ignore[assignment]
     checkpoint: Checkpoint = Checkpoint()
+    movie: Movie = Movie()
 
     _source: str = PrivateAttr(default="parameters")
     _names: dict[str, str] = PrivateAttr(default={})  # of keys, where the user wrote another

@@ -11,6 +11,7 @@ from matplotlib.colors import BoundaryNorm, LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
+from nova_mpi.core.errors import InputError
 from nova_mpi.core.particles import Box
 from nova_mpi.plots.canvas import legend, note, panels
 from nova_mpi.plots.text import label_of
@@ -24,6 +25,11 @@ MAPS = {"density": density_map, "particles": particle_map, "refinement": refinem
 DENSITY_COLOURS = "magma"
 
 Limits = tuple[float, float]
+
+
+def check_limits(limits: Limits | None, name: str) -> None:
+    if limits is not None and not (len(limits) == 2 and 0 < limits[0] < limits[1] < np.inf):
+        raise InputError(f"{name}: must be two positive numbers, the lesser first")
 
 
 def view_of(runs: Sequence["Run"], view: View, halo: int | None = None) -> View:

@@ -5,21 +5,26 @@ one run or a list, which are drawn on the same scales.
 """
 
 from collections.abc import Collection, Sequence
-from math import inf
+from pathlib import Path
 from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from nova_mpi.core.errors import InputError
+from nova_mpi.io.merger_trees import Trees
 from nova_mpi.plots.canvas import legend
+from nova_mpi.plots.encoding import check_format
 from nova_mpi.plots.history import QUANTITIES, draw_history
-from nova_mpi.plots.images import MAPS, Limits, draw_maps, view_of
+from nova_mpi.plots.images import MAPS, Limits, check_limits, draw_maps, view_of
 from nova_mpi.plots.mass_function import draw_mass_function
+from nova_mpi.plots.movie import write_movie
 from nova_mpi.plots.power import draw_power
 from nova_mpi.plots.profiles import draw_profiles, partners
+from nova_mpi.plots.subhalos import draw_subhalos
 from nova_mpi.plots.summary import draw_summary, measure_summary
 from nova_mpi.plots.text import label_of
+from nova_mpi.plots.trees import MASS_COLUMNS, Past, draw_mass_history, draw_tree, past_in, pasts_of
 from nova_mpi.statistics.choosing import checked_row, chosen_halo
 from nova_mpi.statistics.maps import View
 from nova_mpi.statistics.mass_function import DEFINITIONS
@@ -48,10 +53,7 @@ def plot_map(
     `limits` fixes the ends of the density's colour scale, and `circles` marks halos on it.
     """
     _one_of("kind", kind, MAPS)
-    if halo is not None and centre is not None:
-        raise InputError("a map has one centre: give `halo` or `centre`")
-    if limits is not None and not (len(limits) == 2 and 0 < limits[0] < limits[1] < inf):
-        raise InputError("limits: must be two positive numbers, the lesser first")
+    _check_map(halo, centre, limits)
     view, run = View(axis, centre, width, depth, pixels), opened(run)
     view = view_of([run], view, None if halo is None else checked_row(run, halo))
     draw_maps([ax := _axes(ax, (6.6, 5.4))], [run], kind, view, circles, limits)
@@ -76,6 +78,44 @@ def plot_profile(runs: Runs, halo: int | None = None, *, ax: Axes | None = None)
     return ax
 
 
+def plot_subhalos(runs: Runs, halo: int | None = None, *, ax: Axes | None = None) -> Axes:
+    """How many subhalos that halo, chosen as for `plot_profile`, has above each bound mass."""
+    runs = all_opened(runs)
+    (rows,) = partners(runs, [chosen_halo(runs[0], halo)])
+    draw_subhalos(ax := _axes(ax), runs, rows)
+    return ax
+
+
+def plot_mass_history(
+    trees: Trees | Runs,
+    halo: int | None = None,
+    definition: str = "200m",
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """The mass along the main branch of that row of the last catalogue; by default, the largest.
+
+    `trees` comes from `load_trees` or `build_trees`, or is their file, or runs that hold one.
+    """
+    _one_of("definition", definition, MASS_COLUMNS)
+    pasts = _pasts(trees, halo)
+    draw_mass_history(ax := _axes(ax), pasts, definition)
+    return ax
+
+
+def plot_tree(trees: Trees | RunLike, halo: int | None = None, *, ax: Axes | None = None) -> Axes:
+    """The merger tree of a halo, which is named as for `plot_mass_history`."""
+    (past,) = _pasts(trees if isinstance(trees, Trees) else opened(trees), halo)
+    draw_tree(ax := _axes(ax), past)
+    return ax
+
+
+def _pasts(trees: Trees | Runs, halo: int | None) -> list[Past]:
+    if isinstance(trees, Trees):
+        return [past_in(trees, halo)]
+    return pasts_of(all_opened(trees), [halo])
+
+
 def plot_power(runs: Runs, mesh: int | None = None, *, ax: Axes | None = None) -> Axes:
     """The spectra of `power_spectrum`, beside linear theory."""
     runs, mesh = all_opened(runs), checked_mesh(mesh)
@@ -97,6 +137,35 @@ def plot_summary(run: RunLike, *, figure: Figure | None = None) -> list[Axes]:
     run = opened(run)
     summary = measure_summary(run.comm, *run.contents, run.parameters, run.directory)
     return draw_summary(_new_figure() if figure is None else figure, summary)
+
+
+def save_movie(
+    run: RunLike,
+    path: str | Path = "movie.gif",
+    *,
+    halo: int | None = None,
+    axis: str = "z",
+    centre: tuple[float, float, float] | None = None,
+    width: float | None = None,
+    depth: float | None = None,
+    pixels: int = 800,
+    limits: Limits | None = None,
+    fps: float | None = None,
+) -> Path:
+    """Writes what `nova-mpi plot movie` does. The options are those of `plot_map`."""
+    check_format(path := Path(path))
+    _check_map(halo, centre, limits)
+    if fps is not None and not 0.1 <= fps <= 50:
+        raise InputError("fps: must be from 0.1 to 50")
+    view, run = View(axis, centre, width, depth, pixels), opened(run)
+    write_movie(run, path, view, None if halo is None else checked_row(run, halo), limits, fps)
+    return path
+
+
+def _check_map(halo: int | None, centre: Sequence[float] | None, limits: Limits | None) -> None:
+    if halo is not None and centre is not None:
+        raise InputError("a map has one centre: give `halo` or `centre`")
+    check_limits(limits, "limits")
 
 
 def _one_of(name: str, value: str, choices: Collection[str]) -> None:

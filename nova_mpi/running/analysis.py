@@ -1,4 +1,4 @@
-"""The analysis that a run does by itself. It can be done again later, so it never ends the run."""
+"""The analysis that a run does by itself. None of it is worth ending the run for."""
 
 import resource
 from collections.abc import Callable, Iterator
@@ -10,7 +10,7 @@ import psutil
 from nova_mpi.core.log import log
 from nova_mpi.core.particles import Box, Particles
 from nova_mpi.initial_conditions.resources import node_memory
-from nova_mpi.io.names import SUMMARY, catalogue_path
+from nova_mpi.io.names import SUMMARY, catalogue_path, frame_path
 from nova_mpi.parallel.attempt import attempt
 from nova_mpi.parallel.comm import Comm
 from nova_mpi.parameters import Parameters
@@ -27,7 +27,7 @@ def write_halos(comm: Comm, snapshot: Path, particles: Particles, box: Box) -> N
         run.use_particles(particles, box)
         save_halos(run, catalogue_path(snapshot))
 
-    _try(comm, find, catalogue_path(snapshot), f"halos {snapshot}")
+    _try(comm, find, catalogue_path(snapshot), f"Try again with `nova-mpi halos {snapshot}`")
 
 
 def write_summary(comm: Comm, parameters: Parameters, particles: Particles, box: Box) -> None:
@@ -40,17 +40,29 @@ def write_summary(comm: Comm, parameters: Parameters, particles: Particles, box:
         save_summary(comm, path, particles, box, parameters, path.parent)
         log.info(f"wrote {path}")
 
-    _try(comm, draw, path, f"plot summary {path.parent}")
+    _try(comm, draw, path, f"Try again with `nova-mpi plot summary {path.parent}`")
 
 
-def _try(comm: Comm, work: Callable[[], None], product: Path, command: str) -> None:
+def write_frame(
+    comm: Comm, parameters: Parameters, particles: Particles, box: Box, step: int
+) -> bool:
+    """Draws a frame of the movie, and returns whether that worked. Collective."""
+    path = frame_path(parameters.output.directory, step)
+
+    def draw() -> None:
+        from nova_mpi.plots.frames import record_frame
+
+        record_frame(comm, path, particles, box, parameters.movie)
+
+    return _try(comm, draw, path, "This job draws no more frames")
+
+
+def _try(comm: Comm, work: Callable[[], None], product: Path, advice: str) -> bool:
     with _within_free_memory():
         cause = attempt(comm, work)
     if cause:
-        log.warning(
-            f"{product} was not written: {cause}. The run is not affected. "
-            f"Try again with `nova-mpi {command}`"
-        )
+        log.warning(f"{product} was not written: {cause}. The run is not affected. {advice}")
+    return not cause
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""What a run writes as it goes: snapshots, catalogues, steps.csv, checkpoints and a summary."""
+"""What a run writes as it goes: snapshots, catalogues, steps.csv, checkpoints and pictures."""
 
 from bisect import bisect_right
 from functools import partial
@@ -16,7 +16,7 @@ from nova_mpi.io.run_directory import RunDirectory, delete
 from nova_mpi.io.snapshot import write_snapshot
 from nova_mpi.io.steps_table import append_step
 from nova_mpi.parameters import Parameters
-from nova_mpi.running.analysis import write_halos, write_summary
+from nova_mpi.running.analysis import write_frame, write_halos, write_summary
 from nova_mpi.running.stopping import Status, Watch, take_stop_file
 
 # In the order of the columns of steps.csv, where later ones have been added at the end.
@@ -43,6 +43,7 @@ class Recorder:
         self._provenance = provenance
         self._earlier_seconds = earlier_seconds
         self._outputs = parameters.output.scale_factors
+        self._frame_interval = parameters.movie.frame_interval
         self._done = bisect_right(self._outputs, leapfrog.box.a) if leapfrog.steps else 0
 
     @property
@@ -59,6 +60,7 @@ class Recorder:
         return [path for index, path in self.directory.snapshots().items() if index < self._done]
 
     def write_due_outputs(self) -> None:
+        self._write_due_frame()
         comm, parameters, box = self._comm, self._parameters, self._leapfrog.box
         if self.next_output != box.a:
             return
@@ -81,6 +83,15 @@ class Recorder:
             if parameters.output.halos:
                 write_halos(comm, path, self._leapfrog.particles, box)
         self._done += 1
+
+    def _write_due_frame(self) -> None:
+        """Frames wait for the end of a base step. Cutting one short would change the run."""
+        interval, step, box = self._frame_interval, self._leapfrog.steps, self._leapfrog.box
+        if interval and (step % interval == 0 or box.a == self._outputs[-1]):
+            with self.watch.writing():
+                particles = self._leapfrog.particles
+                if not write_frame(self._comm, self._parameters, particles, box, step):
+                    self._frame_interval = 0
 
     def end_step(self, report: StepReport) -> tuple[Status, bool]:
         """Adds a row to steps.csv. Returns whether the job goes on, and whether to checkpoint.

@@ -12,7 +12,7 @@ from nova_mpi.io.hdf5 import open_hdf5
 from nova_mpi.io.run_directory import RunDirectory
 from nova_mpi.parameters import Parameters
 
-_FREE_SECTIONS = ("output", "checkpoint")
+_FREE_SECTIONS = ("output", "checkpoint", "movie")
 # These change no equation: a run can move to a machine without PFFT, or try a solve for longer.
 _FREE_KEYS = ("mesh.fft", "gravity.max_cycles")
 

@@ -43,7 +43,7 @@ class View:
     """A slab seen along `axis`, in comoving Mpc/h. By default it is the whole box."""
 
     axis: str = "z"
-    centre: tuple[float, float, float] | None = None
+    centre: Sequence[float] | None = None
     width: float | None = None
     depth: float | None = None  # by default, the width
     pixels: int = 800
@@ -63,8 +63,8 @@ class View:
 
     def around(self, centre: Sequence[float], width: float) -> Self:
         """With these for the centre and the width, where it leaves them open."""
-        centre = centre if self.centre is None else self.centre
-        return replace(self, centre=(centre[0], centre[1], centre[2]), width=self.width or width)
+        centre = tuple(centre if self.centre is None else self.centre)
+        return replace(self, centre=centre, width=self.width or width)
 
     def on(self, region: Region | None) -> Self:
         """About a zoom's fine particles. The width is the same at all times."""
