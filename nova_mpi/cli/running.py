@@ -1,4 +1,4 @@
-"""The subcommands run and resume."""
+"""The subcommands run, resume and compile."""
 
 from pathlib import Path
 from typing import Annotated
@@ -33,3 +33,23 @@ def resume(
         from nova_mpi.running import simulation
 
     simulation.resume(directory, overrides or ())
+
+
+@app.command("compile")
+def compile_(
+    file: Annotated[
+        Path | None, typer.Argument(help="A parameter file. Without one, for any rule and solver.")
+    ] = None,
+    overrides: Overrides = None,
+) -> None:
+    """Compile the kernels ahead of a large job. Use two ranks, on a node like the job's."""
+    with long_lived():
+        from nova_mpi.parallel.comm import world
+        from nova_mpi.running.parameter_file import load_parameters
+        from nova_mpi.running.precompile import compile_kernels
+
+    if overrides and not file:
+        raise typer.BadParameter("--set needs a parameter file")
+    compile_kernels(
+        world(), world().on_root(lambda: file and load_parameters(file, overrides or ()))
+    )
