@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from nova_mpi.cli.options import Overrides, ParameterFile
+from nova_mpi.cli.options import NodeCount, Overrides, ParameterFile, positive
 
 app = typer.Typer()
 
@@ -32,17 +32,24 @@ def init(name: Annotated[Example, typer.Argument(help="The kind of run.")]) -> N
 def check(
     file: ParameterFile,
     overrides: Overrides = None,
-    nodes: Annotated[
-        int | None,
-        typer.Option(min=1, help="Judge the memory by this many nodes like this one."),
+    nodes: NodeCount = None,
+    ranks_per_node: Annotated[
+        int | None, typer.Option(min=1, help="Of that job. By default 128, as in the templates.")
+    ] = None,
+    node_memory: Annotated[
+        float | None, typer.Option(callback=positive, help="Of each of those nodes, in GB.")
     ] = None,
 ) -> None:
     """Validate a parameter file and its inputs, and estimate resolution, memory and disk."""
+    from nova_mpi.initial_conditions.resources import RANKS_PER_NODE, Nodes
     from nova_mpi.parallel.comm import world
     from nova_mpi.running.check import check_run
     from nova_mpi.running.parameter_file import load_parameters
 
-    check_run(world(), world().on_root(lambda: load_parameters(file, overrides or ())), nodes)
+    job = None
+    if nodes or ranks_per_node or node_memory:
+        job = Nodes(nodes or 1, ranks_per_node or RANKS_PER_NODE, node_memory and 1e9 * node_memory)
+    check_run(world(), world().on_root(lambda: load_parameters(file, overrides or ())), job)
 
 
 @app.command()

@@ -40,6 +40,9 @@ Mesh = Annotated[
     int | None,
     typer.Option(min=4, help="Cells a side for the spectrum. By default, two for each particle."),
 ]
+NodeCount = Annotated[
+    int | None, typer.Option(min=1, help="Judge the memory by a job on this many nodes.")
+]
 
 
 def output_option(default: str) -> typer.models.OptionInfo:

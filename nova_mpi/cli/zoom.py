@@ -7,6 +7,8 @@ from typing import Annotated
 
 import typer
 
+from nova_mpi.cli.options import NodeCount
+
 app = typer.Typer()
 
 
@@ -20,16 +22,14 @@ def zoom(
     radius: Annotated[
         float, typer.Option(min=1, max=100, help="Refine all that ends within this many R200c.")
     ] = 3.0,
-    nodes: Annotated[
-        int | None,
-        typer.Option(min=1, help="Judge the memory by this many nodes like this one."),
-    ] = None,
+    nodes: NodeCount = None,
 ) -> None:
     """Print a parameter file that runs one halo again, with more particles."""
+    from nova_mpi.initial_conditions.resources import Nodes
     from nova_mpi.parallel.comm import world
     from nova_mpi.running.zoom import zoom_file
 
     with redirect_stdout(sys.stderr):  # the log is no part of the file
-        text = zoom_file(world(), run, halo, levels, radius, nodes)
+        text = zoom_file(world(), run, halo, levels, radius, Nodes(nodes) if nodes else None)
     if world().is_root:
         print(text, end="")

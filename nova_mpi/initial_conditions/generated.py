@@ -13,7 +13,7 @@ from nova_mpi.initial_conditions.glass import Glass, glass_sites, make_tile, rea
 from nova_mpi.initial_conditions.lattice import CHUNK, lattice_sites
 from nova_mpi.initial_conditions.lpt import displaced_lattice
 from nova_mpi.initial_conditions.provenance import Provenance
-from nova_mpi.initial_conditions.resources import Footprint
+from nova_mpi.initial_conditions.resources import Footprint, Nodes
 from nova_mpi.initial_conditions.spectrum import LinearPower, linear_power, sigma
 from nova_mpi.initial_conditions.start import Start
 from nova_mpi.initial_conditions.waves import plane_wave
@@ -74,7 +74,7 @@ class GaussianStart(LatticeStart):
         if self.settings.glass_file:
             _ = self._glass_tile
 
-    def require_memory(self, footprint: Footprint, nodes: int | None) -> None:
+    def require_memory(self, footprint: Footprint, nodes: Nodes | None) -> None:
         settings = self.settings
         making = _MAKING_BYTES.get((settings.load, settings.lpt_order), 0)
         per_particle = max(footprint.per_particle, making - footprint.per_base_cell)

@@ -5,7 +5,7 @@ from nova_mpi.core.log import log
 from nova_mpi.initial_conditions.from_files import FileStart
 from nova_mpi.initial_conditions.generated import GaussianStart, WaveStart
 from nova_mpi.initial_conditions.provenance import Provenance
-from nova_mpi.initial_conditions.resources import START_ONLY, Footprint
+from nova_mpi.initial_conditions.resources import START_ONLY, Footprint, Nodes
 from nova_mpi.initial_conditions.start import Start
 from nova_mpi.initial_conditions.zoom.start import ZoomStart
 from nova_mpi.parallel.comm import Comm
@@ -24,7 +24,7 @@ def open_start(
     comm: Comm,
     parameters: Parameters,
     footprint: Footprint = START_ONLY,
-    nodes: int | None = None,
+    nodes: Nodes | None = None,
     kept: Provenance | None = None,
 ) -> Start:
     """Makes the quick checks, such as that `footprint` fits in the memory of the job or of `nodes`.

@@ -1,8 +1,6 @@
 """What a run will take of memory and disk, and whether this job has that much."""
 
 import contextlib
-import socket
-from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,11 +18,23 @@ class Footprint(NamedTuple):
     per_rank: int
 
 
+RANKS_PER_NODE = 128  # as in the templates of jobs/
+_LARGE_NODE = 2e12  # bytes; few nodes have more
+
+
+class Nodes(NamedTuple):
+    """Those of a job that is being planned. They need not be like this machine."""
+
+    number: int
+    ranks_each: int = RANKS_PER_NODE
+    memory_each: float | None = None  # bytes, if known
+
+
 # Refined levels come on top of a run's, and grow as structure forms.
 RUN = Footprint(per_particle=45, per_base_cell=38, per_rank=200 << 20)
 TREE_RUN = Footprint(per_particle=170, per_base_cell=20, per_rank=200 << 20)
 START_ONLY = Footprint(per_particle=50, per_base_cell=0, per_rank=100 << 20)
-SNAPSHOT_BYTES, CHECKPOINT_BYTES = 45, 35  # for each particle
+SNAPSHOT_BYTES, CHECKPOINT_BYTES = 45, 46  # for each particle; the second with a late mesh
 
 
 def run_footprint(parameters: Parameters) -> Footprint:
@@ -34,6 +44,10 @@ def run_footprint(parameters: Parameters) -> Footprint:
 def in_bytes(count: float) -> str:
     power = min(5, max(1, (len(str(int(count))) - 1) // 3))
     return f"{count / 1000**power:.3g} {' kMGTP'[power]}B"
+
+
+def rank_count(comm: Comm, nodes: Nodes | None) -> int:
+    return nodes.number * nodes.ranks_each if nodes else comm.size
 
 
 def memory_needed(parameters: Parameters, count: int, ranks: int, footprint: Footprint) -> int:
@@ -61,10 +75,10 @@ def node_memory() -> int:
 
 
 def require_memory(
-    comm: Comm, parameters: Parameters, count: int, footprint: Footprint, nodes: int | None = None
+    comm: Comm, parameters: Parameters, count: int, footprint: Footprint, nodes: Nodes | None = None
 ) -> None:
-    """Refuses what cannot fit on the job's nodes, or on `nodes` like this one. Collective."""
-    needed = memory_needed(parameters, count, max(comm.size, nodes or 1), footprint)
+    """Refuses what cannot fit on the job's nodes, or on `nodes`. Collective."""
+    needed = memory_needed(parameters, count, rank_count(comm, nodes), footprint)
     start, level = parameters.initial_conditions, parameters.mesh.base_level
     key = f"initial_conditions.{'path' if start.kind == 'file' else 'particles_per_side'}"
     what = f"{count:,} particles"
@@ -74,21 +88,22 @@ def require_memory(
 
 
 def require_bytes(
-    comm: Comm, parameters: Parameters, needed: int, key: str, what: str, nodes: int | None
+    comm: Comm, parameters: Parameters, needed: int, key: str, what: str, nodes: Nodes | None
 ) -> None:
     """As `require_memory`, for `what` the `key` asks for."""
-    hosts = comm.allgather((socket.gethostname(), node_memory()))
-    ranks_on = Counter(host for host, _ in hosts)
-    # Ranks take equal shares, so the fullest node decides.
-    held = min(memory * comm.size // ranks_on[host] for host, memory in hosts)
     if nodes:
-        held = nodes * hosts[0][1]
+        number, held = nodes.number, nodes.number * (nodes.memory_each or _LARGE_NODE)
+    else:
+        # Ranks take equal shares, so the fullest node decides.
+        held = comm.min(node_memory() * comm.size // comm.ranks_on_node)
     if needed <= held:
         return
-    nodes = nodes or len(ranks_on)
+    if not nodes:
+        number = round(comm.sum(1 / comm.ranks_on_node))
+    doubt = " at the very most" if nodes and not nodes.memory_each else ""
     raise parameters.error(
         key,
         f"{what} need about {in_bytes(needed)} of memory, but "
-        f"{'one node has' if nodes == 1 else f'{nodes} nodes have'} {in_bytes(held)}. "
-        "Use more nodes (`nova-mpi check --nodes N` tries that), or a smaller run",
+        f"{'one node has' if number == 1 else f'{number} nodes have'} {in_bytes(held)}{doubt}. "
+        "Use more nodes (`nova-mpi check --nodes N --node-memory GB` tries that), or a smaller run",
     )

@@ -11,7 +11,7 @@ from nova_mpi.core.cosmology import Cosmology
 from nova_mpi.core.log import log
 from nova_mpi.core.particles import Box, Particles
 from nova_mpi.initial_conditions.provenance import Provenance
-from nova_mpi.initial_conditions.resources import Footprint, require_memory
+from nova_mpi.initial_conditions.resources import Footprint, Nodes, require_memory
 from nova_mpi.initial_conditions.warm import warm_scales
 from nova_mpi.parallel.comm import Comm
 from nova_mpi.parallel.rows import look_up
@@ -83,7 +83,7 @@ class Start(ABC):
         particles = self.particles()
         return particles.ids, particles.position
 
-    def require_memory(self, footprint: Footprint, nodes: int | None) -> None:
+    def require_memory(self, footprint: Footprint, nodes: Nodes | None) -> None:
         require_memory(self.comm, self.parameters, self.count, footprint, nodes)
 
     def verify(self) -> None:  # noqa: B027

@@ -7,13 +7,16 @@ from nova_mpi.core.log import log
 from nova_mpi.core.particles import Box
 from nova_mpi.gravity.choice import complete_gravity
 from nova_mpi.gravity.tree.settings import describe_tree
+from nova_mpi.halos.memory import finder_bytes
 from nova_mpi.initial_conditions.kinds import open_start
 from nova_mpi.initial_conditions.resources import (
     CHECKPOINT_BYTES,
     SNAPSHOT_BYTES,
+    Nodes,
     in_bytes,
     memory_needed,
     node_memory,
+    rank_count,
     run_footprint,
 )
 from nova_mpi.io import names
@@ -22,16 +25,17 @@ from nova_mpi.parallel.comm import Comm
 from nova_mpi.parameters import Parameters
 from nova_mpi.refinement.rule import Rule, make_rule
 from nova_mpi.running.marks import find_marks
+from nova_mpi.running.replacing import refuse_to_lose_inputs
 
 
-def check_run(comm: Comm, parameters: Parameters, nodes: int | None = None) -> None:
+def check_run(comm: Comm, parameters: Parameters, nodes: Nodes | None = None) -> None:
     """Logs the estimates, or raises what the run would. Collective; writes nothing."""
     parameters = choose_fft(comm, parameters)
     footprint, tree = run_footprint(parameters), parameters.gravity.solver == "tree"
     start = open_start(comm, parameters, footprint, nodes)
     box = start.box
     parameters = complete_gravity(parameters, box)
-    memory = memory_needed(parameters, box.particle_count, max(comm.size, nodes or 1), footprint)
+    memory = memory_needed(parameters, box.particle_count, rank_count(comm, nodes), footprint)
     start.announce()
     rule = make_rule(parameters)
     rule.adapt(start.finest_spacing / box.size)
@@ -39,13 +43,23 @@ def check_run(comm: Comm, parameters: Parameters, nodes: int | None = None) -> N
     for line in describe_tree(parameters, box) if tree else _resolution(parameters, box, rule):
         log.info(line)
     more = "on ranks that share a large halo" if tree else "where the mesh refines"
-    log.info(
-        f"memory: about {in_bytes(memory)} over all ranks, and more {more}; "
-        f"this node has {in_bytes(node_memory())}"
-    )
+    log.info(f"memory: about {in_bytes(memory)} over all ranks, and more {more}")
+    log.info(f"  {_share_of_memory(memory, nodes)}")
+    if parameters.output.halos:
+        finder = finder_bytes(box, rank_count(comm, nodes))
+        log.info(f"  finding halos takes about {in_bytes(finder)} more")
     comm.on_root(lambda: _check_disk(parameters, box))
     start.verify()
     log.info("the parameters and their inputs are valid")
+
+
+def _share_of_memory(memory: int, nodes: Nodes | None) -> str:
+    if nodes is None:
+        return f"this node has {in_bytes(node_memory())}"
+    share = f"{in_bytes(memory / nodes.number)} for each node, with {nodes.ranks_each} ranks on it"
+    if nodes.memory_each:
+        return f"{share} and {in_bytes(nodes.memory_each)}"
+    return f"{share}; --node-memory tests whether that fits"
 
 
 def _resolution(parameters: Parameters, box: Box, rule: Rule) -> list[str]:
@@ -85,5 +99,8 @@ def _check_disk(parameters: Parameters, box: Box) -> None:
     )
     if total > free:
         log.warning(f"{place} has too little free space for this run")
-    if (output.directory / names.PARAMETERS).exists() and not output.overwrite:
+    earlier = names.list_products(output.directory)
+    if output.overwrite:
+        refuse_to_lose_inputs(parameters, earlier)
+    elif earlier:
         log.warning(f"{output.directory} holds an earlier run, which `run` will not overwrite")

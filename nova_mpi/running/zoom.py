@@ -12,7 +12,7 @@ from nova_mpi.core.particles import offsets, to_fixed_point
 from nova_mpi.halos.properties import overdensities, radius_of
 from nova_mpi.initial_conditions.generated import GaussianStart
 from nova_mpi.initial_conditions.kinds import open_start
-from nova_mpi.initial_conditions.resources import RUN
+from nova_mpi.initial_conditions.resources import RUN, Nodes
 from nova_mpi.initial_conditions.zoom.region import DIRECTIONS, extent
 from nova_mpi.io import names
 from nova_mpi.parallel.comm import Comm
@@ -28,12 +28,12 @@ _SECOND_ORDER_START = 0.02
 
 
 def zoom_file(
-    comm: Comm, path: Path, row: int, levels: int, radius: float, nodes: int | None = None
+    comm: Comm, path: Path, row: int, levels: int, radius: float, nodes: Nodes | None = None
 ) -> str:
     """The text of a parameter file, for a halo of the run at `path`. Collective.
 
     The region holds all that ends within `radius` times the halo's R200c. The zoom must fit in
-    the memory of this job, or of `nodes` like this one.
+    the memory of this job, or of `nodes`.
     """
     run = Run(comm.on_root(lambda: _last_with_catalogue(path)), comm=comm)
     start, halos = _seeded_start(run), run.catalogue.halos
@@ -125,7 +125,7 @@ def _sections(run: Run, start: GaussianStart, levels: int) -> dict[str, Any]:
     return table | {"zoom": zoom | {"levels": first.zoom.levels + levels, "outer_levels": outer}}
 
 
-def _check(comm: Comm, parameters: Parameters, nodes: int | None) -> None:
+def _check(comm: Comm, parameters: Parameters, nodes: Nodes | None) -> None:
     start = open_start(comm, parameters, RUN, nodes)
     log.info(f"the zoom has {start.count:,} particles")
     if start.files:

@@ -7,6 +7,7 @@ import pytest
 from particle_files import Load, write_binary
 from support import nova
 
+import nova_mpi
 from nova_mpi import load_parameters, load_snapshot
 from nova_mpi.core.errors import InputError
 from nova_mpi.io.reading import read_particles
@@ -88,3 +89,25 @@ def test_check_judges_memory_by_the_nodes(tmp_path):
     path.write_text('[initial_conditions]\nkind = "pancake"\nparticles_per_side = 8192')
     assert "of memory, but one node has" in nova("check", path, check=False).stderr
     assert "are valid" in nova("check", path, "--nodes", 100_000).stdout
+
+
+def test_check_counts_the_ranks_and_the_memory_of_the_job_and_not_of_this_machine(
+    tmp_path, monkeypatch, capsys
+):
+    from nova_mpi.core.log import start_logging
+    from nova_mpi.initial_conditions import resources
+    from nova_mpi.parallel.comm import serial
+    from nova_mpi.running.check import check_run
+
+    path = tmp_path / "run.toml"
+    path.write_text('[initial_conditions]\nkind = "pancake"\nparticles_per_side = 1024')
+    monkeypatch.setattr(resources, "node_memory", lambda: 2**30)  # a login node's limit
+    start_logging(True)
+
+    def gigabytes(*nodes):
+        check_run(serial(), nova_mpi.load_parameters(path), resources.Nodes(*nodes))
+        return float(re.search(r"memory: about (\S+) GB", capsys.readouterr().out)[1])
+
+    assert gigabytes(8) - gigabytes(8, 1) == pytest.approx(8 * 127 * 0.2097, abs=1)
+    said = nova("check", path, "--nodes=8", "--node-memory=16", check=False).stderr
+    assert "of memory, but 8 nodes have 128 GB." in said

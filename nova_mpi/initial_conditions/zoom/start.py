@@ -4,7 +4,13 @@ from functools import cached_property
 
 from nova_mpi.core.particles import Particles
 from nova_mpi.initial_conditions.generated import GaussianStart
-from nova_mpi.initial_conditions.resources import Footprint, memory_needed, require_bytes
+from nova_mpi.initial_conditions.resources import (
+    Footprint,
+    Nodes,
+    memory_needed,
+    rank_count,
+    require_bytes,
+)
 from nova_mpi.initial_conditions.zoom.bands import highest_mode, random_band
 from nova_mpi.initial_conditions.zoom.nested import nested_particles, peak_memory
 from nova_mpi.initial_conditions.zoom.region import Nest
@@ -30,12 +36,12 @@ class ZoomStart(GaussianStart):
     def finest_spacing(self) -> float:
         return self.size / self.parameters.finest_side
 
-    def require_memory(self, footprint: Footprint, nodes: int | None) -> None:
+    def require_memory(self, footprint: Footprint, nodes: Nodes | None) -> None:
         comm, parameters, nest = self.comm, self.parameters, self._nest
         what = (
             f"{parameters.zoom.levels} levels of a region {nest.width * self.size:.3g} Mpc/h wide"
         )
-        ranks = max(comm.size, nodes or 1)
+        ranks = rank_count(comm, nodes)
         reaches = [highest_mode(side) // self._stride(side) for side in nest.sides]
         making = peak_memory(nest, reaches) + ranks * footprint.per_rank
         # First without the particles, since merely to count too many would take too long.
