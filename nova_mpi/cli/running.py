@@ -50,6 +50,6 @@ def compile_(
 
     if overrides and not file:
         raise typer.BadParameter("--set needs a parameter file")
-    compile_kernels(
-        world(), world().on_root(lambda: file and load_parameters(file, overrides or ()))
-    )
+    comm = world()
+    parameters = comm.on_root(lambda: load_parameters(file, overrides or ())) if file else None
+    compile_kernels(comm, parameters)

@@ -10,6 +10,8 @@ from nova_mpi.core.log import log
 from nova_mpi.halos.settings import Settings
 from nova_mpi.io.atomic import atomic
 from nova_mpi.io.catalogue import Findings, write_catalogue
+from nova_mpi.io.names import existing_pieces
+from nova_mpi.io.overwriting import refuse_to_replace
 from nova_mpi.io.snapshot import PARTICLES_PER_FILE, write_snapshot
 from nova_mpi.parallel.rows import look_up, sums_before
 from nova_mpi.statistics.runs import Run
@@ -43,12 +45,16 @@ def save_sorted(
     after = comm.sum(len(found.ids.rows))
     place[~is_member] = after + sums_before(comm, others, np.ones(len(others), np.int64))
 
+    inputs = [run.snapshot, *run.inputs]
+
     def clear() -> None:
         # An old catalogue must never lie beside a new snapshot, however the job ends.
         directory.mkdir(parents=True, exist_ok=True)
-        for stem in ("fof_subhalo_tab_sorted", "snapshot_sorted"):
-            for old in directory.glob(f"{stem}.*hdf5"):
-                old.unlink()
+        stems = ("fof_subhalo_tab_sorted", "snapshot_sorted")
+        earlier = [path for stem in stems for path in existing_pieces(directory / f"{stem}.hdf5")]
+        refuse_to_replace(earlier, inputs)
+        for path in earlier:
+            path.unlink()
 
     text = run.parameters.to_toml() if run.parameters else ""
     comm.on_root(clear)

@@ -113,6 +113,13 @@ class Run:
         snapshot = self.snapshot
         return self.comm.on_root(lambda: stored_parameters(snapshot))
 
+    @property
+    def inputs(self) -> list[Path]:
+        """The files that an analysis may read, besides the snapshot and its catalogue."""
+        named = self.parameters.input_paths() if self.parameters else []
+        beside = (self.directory / name for name in (names.PARAMETERS, names.STEPS, names.SPECTRUM))
+        return [*filter(None, (self._table, self._initial)), *(path for _, path in named), *beside]
+
     @cached_property
     def provenance(self) -> Provenance:
         """The snapshot's own word comes first, then the user's, then the catalogue's."""

@@ -184,3 +184,17 @@ def test_an_ascii_locale(file):
     assert "[initial_conditions]" in nova("init", "wdm", env=env).stdout
     nova("run", file, f"--set={SHORT}", "--set=output.summary=true", env=env)
     assert Path("output/summary.png").exists()
+
+
+def test_an_analysis_overwrites_none_of_its_inputs(file):
+    from nova_mpi.cli.options import prepare_output
+    from nova_mpi.statistics.runs import Run
+
+    nova_mpi.run(file, [SHORT])
+    Path("table.txt").write_text("1 2")
+    Path("link.txt").symlink_to("table.txt")
+    run = Run("output", linear_power=Path("link.txt"))
+    for output in ("table.txt", "output/steps.csv", "output/../output/parameters.toml"):
+        with pytest.raises(InputError, match="is an input"):
+            prepare_output(run, Path(output))
+    prepare_output(run, Path("run.log"))
