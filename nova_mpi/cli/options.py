@@ -50,7 +50,9 @@ def output_option(default: str) -> typer.models.OptionInfo:
 
 
 def prepare_output(run: "Run", output: Path) -> None:
-    """Fails before the work, not after it, and never lets a result replace particles."""
-    from nova_mpi.io.overwriting import prepare_file
+    """Fails before the work, not after it, and never lets a result replace an input."""
+    from nova_mpi.io.overwriting import prepare_file, refuse_to_replace
 
+    inputs = run.inputs
+    run.comm.on_root(lambda: refuse_to_replace([output], inputs))
     run.comm.on_root(lambda: prepare_file(output))
