@@ -66,7 +66,12 @@ class Protohalo(Rule, name="protohalo"):
         usual = self.settings.min_particles
         return usual if level >= self._lattice_level else min(usual, self._early_count)
 
+    def counts_marked(self, level: int) -> bool:
+        return level < max(self._lattice_level + 2, self.base_level + 1)
+
     def __call__(self, cells: Cells) -> np.ndarray:
+        if not self.counts_marked(cells.level):  # so fine a cell is well inside a halo
+            return cells.parent
         split = cells.marked >= self._MARKED
         if cells.level < self._lattice_level - 1:  # its children are too coarse to make beads
             split |= cells.count >= self.settings.min_particles
