@@ -13,6 +13,8 @@ from nova_mpi.parallel.comm import Comm
 # The cuts of Lovell et al. (2014).
 MIN_SPHERICITY = 0.165
 MIN_LIMIT_RATIO = 0.5
+# Near the limit mass, beads are rounder than that: those that fail to recur reach c/a = 0.25.
+NEAR_LIMIT_RATIO, MIN_SPHERICITY_NEAR_LIMIT = 2.0, 0.27
 # Sheets and filaments stay cold along an axis that has not collapsed, and are far from virial.
 MIN_ISOTROPY = 0.3
 MIN_AXIS_RATIO = 0.15
@@ -51,11 +53,19 @@ def sphericity(position: np.ndarray) -> float:
     return float(axis_ratios(x, np.ones(len(x)))[1])
 
 
+def fails_lovell_cuts(halos: np.ndarray) -> np.ndarray:
+    return (halos["sphericity"] < MIN_SPHERICITY) | (halos["limit_ratio"] < MIN_LIMIT_RATIO)
+
+
+def is_spurious(halos: np.ndarray) -> np.ndarray:
+    near_limit = halos["limit_ratio"] < NEAR_LIMIT_RATIO
+    return fails_lovell_cuts(halos) | near_limit & (halos["sphericity"] < MIN_SPHERICITY_NEAR_LIMIT)
+
+
 def flag(halos: np.ndarray, bound: np.ndarray, limit_mass: float) -> None:
     """Sets `limit_ratio`, `spurious` and `caustic`. A test whose input is NaN flags nothing."""
     halos["limit_ratio"] = halos["mass"] / limit_mass
-    flat, light = halos["sphericity"] < MIN_SPHERICITY, halos["limit_ratio"] < MIN_LIMIT_RATIO
-    halos["spurious"] = flat | light
+    halos["spurious"] = is_spurious(halos)
     low, high = VIRIAL_RANGE
     relaxed = (low < halos["virial_ratio"]) & (halos["virial_ratio"] < high)
     solid = (halos["isotropy"] > MIN_ISOTROPY) & (halos["axis_ratios"][:, 1] > MIN_AXIS_RATIO)
