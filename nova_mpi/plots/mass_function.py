@@ -86,9 +86,13 @@ def _draw_theory(
     grid = np.geomspace(edges[0], edges[-1], 200)
     fitted = definition if definition in ("200c", "vir") else "200m"
     for curve in theory_curves(runs):
-        above, per_decade = curve.theory.mass_function(grid, curve.box, fitted, curve.warm)
-        label = f"{curve.name} (Tinker, {fitted})"
-        axes.plot(grid, above if is_cumulative else per_decade, curve.style, lw=1, label=label)
+        styles = {"Schneider" if curve.warm else None: curve.style}
+        if curve.warm and curve.theory.cutoff and curve.theory.cutoff.wdm_mass:
+            styles["Stücker"] = "k-."
+        for fit, style in styles.items():
+            above, per_decade = curve.theory.mass_function(grid, curve.box, fitted, fit)
+            label = f"{curve.name} ({fit or f'Tinker, {fitted}'})"
+            axes.plot(grid, above if is_cumulative else per_decade, style, lw=1, label=label)
 
 
 def _mark_scales(axes: Axes, runs: Sequence[Run], colours: list[ColorType]) -> list[float]:

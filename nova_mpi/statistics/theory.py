@@ -16,6 +16,10 @@ from nova_mpi.initial_conditions.spectrum import linear_power, sigma
 from nova_mpi.io import names
 from nova_mpi.io.spectrum_tables import read_spectrum_table
 
+# n/n_cold = [1 + (a M_hm/M)^b]^c. Schneider et al. (2012), and Stücker et al. (2022) for the slope
+# of a thermal relic's cut-off.
+WARM_FITS = {"Schneider": (1.0, 1.0, -1.16), "Stücker": (0.70, 0.82, -1.62)}
+
 
 @dataclass(frozen=True)
 class Theory:
@@ -32,11 +36,11 @@ class Theory:
         return cold * (cut * box.cosmology.growth(box.a) / box.cosmology.growth(1.0)) ** 2
 
     def mass_function(
-        self, mass: np.ndarray, box: Box, definition: str = "200m", warm: bool = True
+        self, mass: np.ndarray, box: Box, definition: str = "200m", fit: str | None = "Schneider"
     ) -> tuple[np.ndarray, np.ndarray]:
         """n(> M) and dn/dlog10 M in (h/Mpc)³: Tinker et al. (2008), from colossus.
 
-        Warm matter has (1 + M_hm/M)^−1.16 times as many (Schneider et al. 2012). Masses too
+        A cut-off leaves the share of them that `WARM_FITS[fit]` gives; None is cold. Masses too
         small for the table of the spectrum give NaN.
         """
         density = box.cosmology.mean_density
@@ -47,8 +51,9 @@ class Theory:
         multiplicity = _tinker(rms, 1 / box.a - 1, contrast)
         log_mass = np.log10(grid)
         differential = multiplicity * density / grid * -np.gradient(np.log(rms), log_mass)
-        if warm and self.cutoff:
-            differential *= (1 + self.cutoff.half_mode_mass / grid) ** -1.16
+        if fit and self.cutoff:
+            a, b, c = WARM_FITS[fit]
+            differential *= (1 + (a * self.cutoff.half_mode_mass / grid) ** b) ** c
         bins = (differential[1:] + differential[:-1]) / 2 * np.diff(log_mass)
         cumulative = np.append(np.cumsum(bins[::-1])[::-1], 0)
         covered = np.where(radius_of(mass, density) * k[-1] > 5, 1, np.nan)

@@ -99,6 +99,19 @@ def test_theory_agrees_with_colossus(definition, a):
     np.testing.assert_allclose(slope, theory.mass_function(1.05 * mass, box, definition)[1], 0.02)
 
 
+def test_the_fit_of_stucker_passes_through_the_masses_that_define_it():
+    """Their masses at which 20, 50 and 80% of the halos are left, for a cut-off of slope 2.4."""
+    box, k = Mock(8).box, np.geomspace(1e-4, 1e3, 2000)
+    cutoff = Cutoff.of_relic(1.0, box.cosmology)
+    theory = Theory(k, 2e6 * k / (1 + (k / 0.03) ** 1.8) ** 2, cutoff)
+    scales = np.array([0.2651, 1.638, 16.51]) * 2.4 ** np.array([0.3656, -0.0994, -0.9466])
+    warm, cold = (
+        theory.mass_function(scales * cutoff.half_mode_mass, box, fit=fit)[1]
+        for fit in ("Stücker", None)
+    )
+    np.testing.assert_allclose(warm / cold, [0.2, 0.5, 0.8], atol=0.01)
+
+
 def test_a_table_cuts_off_like_the_relic_that_it_describes():
     box = Mock(64**3).box
     relic = Cutoff.of_relic(0.25, box.cosmology)
