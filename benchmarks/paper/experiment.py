@@ -18,7 +18,7 @@ from nova_mpi.parallel.launch import join_job
 from nova_mpi.statistics.runs import Run
 
 RULES = ("standard", "nova", "collapse")
-COLOURS = {"standard": "C0", "nova": "C3", "collapse": "C2"}
+COLOURS = {"standard": "C0", "nova": "C3", "collapse": "C2", "protohalo": "C1"}
 COSMOLOGY = {
     "omega_matter": 0.27,
     "omega_lambda": 0.73,
@@ -30,6 +30,7 @@ COSMOLOGY = {
 }
 SMALL_BOX = 12.5  # Mpc/h: a quarter of the paper's, so 128³ particles resolve what its 512³ do
 PAPER_BOX = 50.0
+SEED = 5
 CENSUS = ("Unflagged", "Spurious", "Caustic", "Deepest level")
 
 Table = dict[str, dict[str, Any]]  # a parameter file
@@ -41,7 +42,7 @@ def lattice_level(particles: int) -> int:
 
 
 def warm_parameters(
-    rule: str, particles: int, box_size: float, min_particles: int = 32, seed: int = 5
+    rule: str, particles: int, box_size: float, min_particles: int = 32, seed: int = SEED
 ) -> Table:
     """The paper's set-up. Its table of levels implies a base mesh half as fine as the lattice."""
     return {
@@ -66,7 +67,7 @@ class Experiment:
     def __init__(self, options: argparse.Namespace) -> None:
         self.comm = join_job()
         self.particles: int = options.particles
-        self.seed: int = options.seed
+        self.seed: int = getattr(options, "seed", SEED)
         self.directory: Path = options.directory
 
     def parameter_file(self, name: str, table: Table) -> Path:
@@ -131,7 +132,7 @@ def main(draw: Callable[..., Figure], smallest: int = 16, takes_runs: bool = Fal
     sizes = [n for n in (16, 32, 64, 128, 256, 512, 1024) if n >= smallest]
     add = parser.add_argument
     add("--particles", type=int, choices=sizes, default=128, help="a side, in the largest run")
-    add("--seed", type=int, default=5, help="of the Gaussian fields")
+    add("--seed", type=int, default=SEED, help="of the Gaussian fields")
     add("--directory", type=Path, default=Path("runs/paper"), help="keeps runs for later scripts")
     add("-o", "--output", type=Path, help="the PNG file; by default, in the directory")
     if takes_runs:
@@ -141,10 +142,18 @@ def main(draw: Callable[..., Figure], smallest: int = 16, takes_runs: bool = Fal
     try:
         experiment = Experiment(options)
         with failing_together(experiment.comm):
-            figure = draw(experiment, options.runs) if takes_runs else draw(experiment)
+            figure = draw(experiment, open_runs(options.runs)) if takes_runs else draw(experiment)
             experiment.comm.on_root(lambda: _save_small(figure, path))
     except nova_mpi.NovaError as error:
         sys.exit(f"error: {error}")
+
+
+def open_runs(paths: list[Path]) -> list[Run]:
+    """Each is labelled with its rule."""
+    runs = [Run(path) for path in paths]
+    for run in runs:
+        run.label = run.parameters.refinement.rule if run.parameters else run.label
+    return runs
 
 
 def _save_small(figure: Figure, path: Path) -> None:

@@ -1,7 +1,6 @@
 """Each rule's filaments, in the part of the box where the first run has most spurious halos."""
 
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 from matplotlib.colors import LogNorm
@@ -22,9 +21,10 @@ def spurious_in_view(run: Run, view: View) -> np.ndarray:
 
 
 def most_fragmented(run: Run) -> View:
-    """The cube of 0.4 boxes that holds the most spurious halos, centred on them."""
+    """The cube of about 50 spacings that holds the most spurious halos, centred on them."""
+    width = min(0.4 * run.box.size, 51.2 * run.box.mean_spacing)
     centres = (np.indices((16, 16, 16)).reshape(3, -1).T + 0.5) * run.box.size / 16
-    views = [View(centre=tuple(c), width=0.4 * run.box.size, pixels=420) for c in centres.tolist()]
+    views = [View(centre=tuple(c), width=width, pixels=420) for c in centres.tolist()]
     view = max(views, key=lambda view: len(spurious_in_view(run, view)))
     if not len(x := spurious_in_view(run, view)):
         return view
@@ -50,11 +50,8 @@ def side_by_side(runs: list[list[Run]], view: View) -> Figure:
     return figure
 
 
-def draw(experiment: Experiment, paths: list[Path]) -> Figure:
-    runs = [Run(path) for path in paths] or experiment.warm_runs()
-    for run in runs:
-        if used := run.parameters:
-            run.label = f"{used.refinement.rule}, base level {used.mesh.base_level}"
+def draw(experiment: Experiment, given: list[Run]) -> Figure:
+    runs = given or experiment.warm_runs()
     return side_by_side([runs], most_fragmented(runs[0]))
 
 

@@ -14,34 +14,44 @@ from benchmarks.paper.experiment import (
 )
 from nova_mpi.initial_conditions.warm import warm_scales
 from nova_mpi.plots.canvas import MASS_UNIT, panels
+from nova_mpi.statistics.runs import Run
 
-BINS = (0, 1e10, 1e11, np.inf)  # Msun/h
-MASSES = np.geomspace(3e8, 1e14, 400)
+BINS = (0, 1e10, 1e11, 1e12, np.inf)  # Msun/h
+HEADER = ("Below 1e10", "1e10 to 1e11", "1e11 to 1e12", "Above 1e12")
+MASSES = np.geomspace(3e8, 3e14, 400)
+FITS = ((None, "k-", "cold (Tinker)"), ("Stücker", "k-.", "warm (Stücker)"))
 
 
-def draw(experiment: Experiment) -> Figure:
-    figure, ((axes,),) = panels(1, 1, (6.4, 4.6))
-    sizes, rows = [experiment.particles // factor for factor in (4, 2, 1)], []
-    for n, line in zip(sizes, (":", "--", "-"), strict=True):
-        for rule in RULES:
-            run = experiment.warm_run(rule, n)
-            mass = dense_halos(run)["mvir"]
+def draw(experiment: Experiment, given: list[Run]) -> Figure:
+    figure, (grid,) = panels(1, 2, (4.8, 4.2), sharex=True, sharey=True)
+    sizes = [experiment.particles // factor for factor in (4, 2, 1)]
+    runs = given or [experiment.warm_run(rule, n) for n in sizes for rule in RULES]
+    counts, rows = sorted({run.box.particle_count for run in runs}, reverse=True), []
+    for run in runs:
+        side, halos = f"{run.box.particle_count ** (1 / 3):.0f}³", dense_halos(run)
+        line = ("-", "--", ":")[counts.index(run.box.particle_count) % 3]
+        every, unflagged = halos["mvir"], halos["mvir"][~halos["spurious"] & ~halos["caustic"]]
+        for axes, mass in zip(grid, (every, unflagged), strict=True):
             above = (mass[:, None] >= MASSES).sum(axis=0) / run.box.size**3
-            axes.loglog(MASSES, above.clip(1e-9), COLOURS[rule] + line, label=f"{rule}, {n}³")
-            rows.append((f"{n}³", rule, *np.histogram(mass, BINS)[0], deepest_level(run)))
-    header = ("Particles", "Rule", "Below 1e10", "1e10 to 1e11", "Above 1e11", "Deepest level")
-    experiment.print_table(header, rows)
+            style = COLOURS.get(run.label, "k") + line
+            axes.loglog(MASSES, above.clip(1e-9), style, label=f"{run.label}, {side}")
+        binned = (np.histogram(mass, BINS)[0] for mass in (every, unflagged))
+        rows.append((side, run.label, *map("{} ({})".format, *binned), deepest_level(run)))
 
-    for warm, style, name in ((False, "k-", "cold"), (True, "k-.", "warm")):
-        theory, _ = run.theory.mass_function(MASSES, run.box, "vir", warm)
-        axes.plot(MASSES, theory, style, lw=0.8, label=f"{name} theory")
+    fit = run.theory.mass_function(np.array(BINS[1:-1]), run.box, "vir", "Stücker")[0]
+    rows.append(("", "Stücker et al.", "", *np.diff(-fit * run.box.size**3, append=0).round(), ""))
+    experiment.print_table(("Particles", "Rule", *HEADER, "Deepest level"), rows)
     free_streaming = warm_scales(COSMOLOGY["wdm_mass"], run.box.cosmology).free_streaming_mass
-    axes.axvline(free_streaming, color="0.5", ls=":", label="M$_{fs}$")
-    axes.set(xlim=MASSES[[0, -1]], ylim=(0.5 / run.box.size**3, 1))
-    axes.set(xlabel=f"M$_{{vir}}$ [{MASS_UNIT}]", ylabel="n(> M) [(h/Mpc)$^3$]")
-    figure.legend(loc="outside right upper", fontsize="small")
+    for axes, title in zip(grid, ("all halos", "unflagged halos"), strict=True):
+        for name, style, label in FITS:
+            theory, _ = run.theory.mass_function(MASSES, run.box, "vir", name)
+            axes.plot(MASSES, theory, style, lw=0.8, label=label)
+        axes.axvline(free_streaming, color="0.5", ls=":", label="M$_{fs}$")
+        axes.set(title=title, xlabel=f"M$_{{vir}}$ [{MASS_UNIT}]", xlim=MASSES[[0, -1]])
+    grid[0].set(ylabel="n(> M) [(h/Mpc)$^3$]", ylim=(0.5 / run.box.size**3, 0.3))
+    grid[1].legend(loc="lower left", fontsize="small")
     return figure
 
 
 if __name__ == "__main__":
-    main(draw, smallest=64)
+    main(draw, smallest=64, takes_runs=True)

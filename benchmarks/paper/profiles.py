@@ -48,7 +48,7 @@ def compare(runs: list[Run], row: int, top: Axes, bottom: Axes) -> list[tuple[st
         if run is runs[0]:
             enclosed, in_core = (np.where(p.enclosed, p.enclosed, np.nan) for p in (profile, core))
         density = np.where(profile.particles >= 3, profile.density, np.nan)
-        colour = COLOURS[run.label]
+        colour = COLOURS.get(run.label, "k")
         top.loglog(profile.radius / halo["rvir"], density, colour, label=run.label)
         top.axvline(profile.limit / halo["rvir"], color=colour, ls=":", lw=1)
         bottom.plot(edges[1:], profile.enclosed / enclosed, colour)
@@ -59,11 +59,11 @@ def compare(runs: list[Run], row: int, top: Axes, bottom: Axes) -> list[tuple[st
     return table[1:]
 
 
-def draw(experiment: Experiment) -> Figure:
+def draw(experiment: Experiment, given: list[Run]) -> Figure:
     figure, grid = panels(2, 2, (4.0, 2.4), sharex=True, sharey="row", height_ratios=(5, 2))
     rows = []
     for (mass, box_size), column in zip(HALOS, grid.T, strict=True):
-        runs = [experiment.warm_run(rule, box_size=box_size) for rule in RULES]
+        runs = given or [experiment.warm_run(rule, box_size=box_size) for rule in RULES]
         rows += compare(runs, nearest_in_mass(runs[0], mass * COSMOLOGY["h"]), *column)
     inside = (f"M(< {radius:g} r_vir)" for radius in RADII)
     experiment.print_table(("Halo [Msun/h]", "Rule", "M_vir", *inside), rows)
@@ -75,4 +75,4 @@ def draw(experiment: Experiment) -> Figure:
 
 
 if __name__ == "__main__":
-    main(draw, smallest=32)
+    main(draw, smallest=32, takes_runs=True)

@@ -1,39 +1,31 @@
-"""Scores refinement rules on the same initial conditions, against `standard`.
+"""Scores refinement rules against `standard` with a base cell for each particle, over many seeds.
 
-python -m benchmarks.refinement.scoreboard wdm128                  # every rule, on two base meshes
-python -m benchmarks.refinement.scoreboard wdm128 --rows merging   # the options of `nova`
-python -m benchmarks.refinement.scoreboard --box 16 --seed 7 --rows short
-python -m benchmarks.refinement.scoreboard --box 16 --particles 64 --rows standard --recurrence
+warm   spurious halos, real halos lost and core masses; and how well the flags tell them apart
+cold   the groups that cold boxes keep
+steps  how much halo masses change with the time step alone
 """
 
 import argparse
 import sys
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.spatial import cKDTree
 
-from benchmarks.cases import CASES
-from benchmarks.paper.experiment import (
-    Experiment,
-    Table,
-    deepest_level,
-    lattice_level,
-    warm_parameters,
-)
-from nova_mpi import NovaError, match_halos
-from nova_mpi.core.particles import from_fixed_point
+from benchmarks.cases import COLD_COSMOLOGY
+from benchmarks.paper.experiment import Experiment, lattice_level, warm_parameters
+from benchmarks.refinement import scores
+from nova_mpi import NovaError
+from nova_mpi.halos.spurious import fails_lovell_cuts, is_spurious
+from nova_mpi.io.catalogue import Catalogue
+from nova_mpi.parallel.failure import failing_together
 from nova_mpi.statistics.runs import Run
 
-CORE_RADIUS = 0.2  # mean particle spacings
-LARGE = 3000  # particles
-VARIANTS: dict[str, dict[str, Any]] = {
-    "standard": {"rule": "standard"},
-    "none": {"rule": "none"},
-    "nova": {"rule": "nova"},
-    "collapse": {"rule": "collapse"},
+RULES: dict[str, dict[str, Any]] = {
+    **{name: {"rule": name} for name in ("standard", "protohalo", "nova", "collapse", "none")},
+    "standard-coarse": {"rule": "standard"},
     "collapse-loose": {"rule": "collapse", "contraction": 0.3, "dispersion_ratio": 8},
     "nova-retest": {"rule": "nova", "merge": "retest"},
     "nova-hysteresis": {"rule": "nova", "merge": "hysteresis"},
@@ -41,148 +33,151 @@ VARIANTS: dict[str, dict[str, Any]] = {
     "nova-eta-follows-count": {"rule": "nova", "eta_follows_count": True},
     "nova-eta-doubles-each-level": {"rule": "nova", "eta_per_level": 2},
 }
-# A variant, and how many levels its base mesh is above the particle lattice.
-ROWS = {
-    "rules": [(name, up) for up in (0, 1) for name in ("standard", "none", "nova", "collapse")],
-    "merging": [("standard", 0), *((name, 1) for name in VARIANTS if "nova" in name)],
-    "short": [("standard", 0), ("nova", 1), ("collapse", 1), ("collapse-loose", 1)],
-    "standard": [("standard", 0)],
-}
+BOXES = {"warm": 12.5, "cold": 32.0, "steps": 12.5}  # Mpc/h
+SEEDS = {"warm": [1, 2, 3, 5, 6, 7, 8], "cold": [1, 2, 3], "steps": [1, 2, 3]}
+TIME_STEPS = (0.08, 0.074, 0.068, 0.062)  # time.max_expansion; the first is the default
+LARGE, STEADY = 500, 1000  # particles, in halos that must not be lost, or change with the step
+
+Row = dict[str, object]
 
 
-def parse_arguments() -> argparse.Namespace:
+class Board:
+    """Makes each run once. Every method is collective."""
+
+    def __init__(self, options: argparse.Namespace) -> None:
+        self.experiment, self.cold = Experiment(options), options.table == "cold"
+        self.box: float = options.box or BOXES[options.table]
+        self.seeds: list[int] = options.seeds or SEEDS[options.table]
+        self.rules = list(dict.fromkeys(["standard", *options.rules]))
+
+    def run(self, rule: str, seed: int, finer: int = 0, step: float = TIME_STEPS[0]) -> Run:
+        side = self.experiment.particles << finer
+        name = f"{'cdm' if self.cold else 'wdm'}_L{self.box:g}_n{side}_seed{seed}_{rule}"
+        table = warm_parameters("standard", side, self.box, seed=seed)
+        table["refinement"] |= RULES[rule]
+        table["mesh"]["base_level"] += rule == "standard"
+        if self.cold:
+            table["cosmology"] = COLD_COSMOLOGY
+        if finer:  # only its halos' members matter, and the deepest levels cost the most
+            name, table["mesh"]["max_level"] = f"{name}_partner", lattice_level(side) + 3
+        if step != TIME_STEPS[0]:
+            name, table["time"] = f"{name}_step{step:g}", {"max_expansion": step}
+        comm, before = self.experiment.comm, time.process_time()
+        run = self.experiment.run(name, table, rule)
+        seconds, record = comm.sum(time.process_time() - before), run.path / "cpu_seconds"
+        comm.on_root(lambda: record.exists() or record.write_text(f"{seconds}\n"))
+        return run
+
+    def against_standard(self, rule: str) -> Row:
+        """The columns that warm and cold boxes share."""
+        pairs = [(self.run(rule, seed), self.run("standard", seed)) for seed in self.seeds]
+        cores = [[scores.core_count(run, pair[1].catalogue) for run in pair] for pair in pairs]
+        seconds = [[float((r.path / "cpu_seconds").read_text()) for r in pair] for pair in pairs]
+        return {"Core mass": pooled_ratio(cores), "CPU time": pooled_ratio(seconds)}
+
+
+def pooled_ratio(pairs: list[list[Any]]) -> str:
+    """Of the sums, and its standard error from leaving out one box at a time."""
+    values = np.array(pairs, float)
+    ratio, others = np.divide(*values.sum(axis=0)), values.sum(axis=0) - values
+    if len(values) == 1:
+        return f"{ratio:.2f}"
+    return f"{ratio:.2f} ± {np.divide(*others.T).std() * (len(values) - 1) ** 0.5:.2f}"
+
+
+def warm(board: Board) -> Iterator[list[Row]]:
+    partners = {seed: board.run("standard", seed, finer=1).catalogue for seed in board.seeds}
+
+    def judged(rule: str) -> list[tuple[Catalogue, np.ndarray]]:
+        catalogues = {seed: board.run(rule, seed).catalogue for seed in board.seeds}
+        return [(c, scores.overlaps(c, partners[s]) > scores.RECURS) for s, c in catalogues.items()]
+
+    boxes, rows = {rule: judged(rule) for rule in board.rules}, []
+    for rule, found in boxes.items():
+        kept: list[bool] = []
+        for (standard, recurs), (catalogue, _) in zip(boxes["standard"], found, strict=True):
+            real = (large := scores.heavier_than(standard, LARGE))[recurs[large]]
+            mass = scores.matched_masses(standard, real, catalogue)
+            kept += list(mass >= standard.halos["mvir"][real] / 2)
+        counts: Row = {
+            "Flat or light": sum(scores.flat_or_light(c).sum() for c, _ in found),
+            "Not recurring": sum((scores.relaxed(c) & ~recurs).sum() for c, recurs in found),
+            f"Lost, of {len(kept)}": len(kept) - sum(kept),
+        }
+        rows.append({"Rule": rule} | counts | board.against_standard(rule))
+    yield rows
+    yield list(flag_errors([box for found in boxes.values() for box in found]))
+
+
+def flag_errors(boxes: list[tuple[Catalogue, np.ndarray]]) -> Iterator[Row]:
+    halos = np.concatenate([c.halos[scores.relaxed(c)] for c, _ in boxes])
+    real = np.concatenate([recurs[scores.relaxed(c)] for c, recurs in boxes])
+    for name, test in (("Lovell et al.", fails_lovell_cuts), ("`spurious`", is_spurious)):
+        yield {
+            "Flag": name,
+            f"Flagged, of {real.sum()} that recur": (test(halos) & real).sum(),
+            f"Missed, of {(~real).sum()} that do not": (~test(halos) & ~real).sum(),
+        }
+
+
+def cold(board: Board) -> Iterator[list[Row]]:
+    def groups(rule: str, seed: int, size: int) -> int:
+        return int((board.run(rule, seed).catalogue.groups["size"] >= size).sum())
+
+    rows = []
+    for rule in board.rules:
+        row: Row = {"Rule": rule}
+        for size in (20, 50, 100):
+            pairs = [[groups(r, seed, size) for r in (rule, "standard")] for seed in board.seeds]
+            row[f"Groups of {size}, of {sum(n for _, n in pairs)}"] = pooled_ratio(pairs)
+        rows.append(row | board.against_standard(rule))
+    yield rows
+
+
+def steps(board: Board) -> Iterator[list[Row]]:
+    rows: list[Row] = []
+    for rule in board.rules:
+        scatter, spurious = [], np.zeros(len(TIME_STEPS), int)
+        for seed in board.seeds:
+            standard = board.run("standard", seed).catalogue
+            large = scores.heavier_than(standard, STEADY)
+            runs = [board.run(rule, seed, step=step).catalogue for step in TIME_STEPS]
+            mass = np.array([scores.matched_masses(standard, large, run) for run in runs])
+            scatter += list(mass.std(axis=0, ddof=1) / standard.halos["mvir"][large])
+            spurious += [scores.flat_or_light(run).sum() for run in runs]
+        rows.append(
+            {
+                "Rule": rule,
+                f"Median scatter, of {len(scatter)} halos": f"{np.median(scatter):.1%}",
+                "Rms": f"{np.sqrt(np.mean(np.square(scatter))):.1%}",
+                "Largest": f"{max(scatter):.1%}",
+                "Flat or light": ", ".join(map(str, spurious)),
+            }
+        )
+    yield rows
+
+
+def main() -> None:
+    tables = {table.__name__: table for table in (warm, cold, steps)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     add = parser.add_argument
-    add("case", nargs="?", choices=CASES, help="a named case; without one, a box of your choice")
-    add("--start", type=Path, metavar="FILE", help="the named case's particles")
-    add("--rows", choices=ROWS, default="rules")
-    add("--particles", type=int, default=128, help="a side, in a generated box")
-    add("--box", type=float, default=12.5, help="its size in Mpc/h")
-    add("--seed", type=int, default=5)
-    add("--recurrence", action="store_true", help="look for its halos with 8 times the particles")
+    add("table", choices=tables)
+    add("--rules", nargs="+", choices=RULES, default=["protohalo", "nova", "collapse"])
+    add("--seeds", nargs="+", type=int)
+    add("--particles", type=int, choices=(16, 32, 64, 128, 256, 512), default=64, help="a side")
+    add("--box", type=float, help="its size in Mpc/h")
     add("--directory", type=Path, default=Path("runs/scoreboard"), help="keeps runs for next time")
     options = parser.parse_args()
-    if options.case and options.recurrence:
-        parser.error("--recurrence needs a generated box")
-    return options
-
-
-def start_of(options: argparse.Namespace, finer: int = 0) -> tuple[str, Table, int]:
-    """A name for the initial conditions, their parameters, and the level of their lattice."""
-    if not options.case:
-        side = options.particles << finer
-        table = warm_parameters("standard", side, options.box, seed=options.seed)
-        return f"L{options.box:g}_n{side}_seed{options.seed}", table, lattice_level(side)
-    case = CASES[options.case]
-    name = options.case + (f"_{options.start.stem}" if options.start else "")
-    return name, case.table(options.start) | {"output": {"halos": True}}, case.base_level
-
-
-def make_run(
-    experiment: Experiment, start: tuple[str, Table, int], variant: str, up: int
-) -> tuple[Run, float]:
-    """The run, and the CPU seconds that it took on all ranks, with its halo catalogue."""
-    name, table, lattice = start
-    name = f"{name}_{variant}_base{lattice - up}"
-    refinement = table["refinement"] | VARIANTS[variant]
-    table = table | {"mesh": {"base_level": lattice - up}, "refinement": refinement}
-    before = time.process_time()
-    run = experiment.run(name, table, variant)
-    seconds, record = experiment.comm.sum(time.process_time() - before), run.path / "cpu_seconds"
-    experiment.comm.on_root(lambda: record.exists() or record.write_text(f"{seconds}\n"))
-    return run, float(record.read_text())
-
-
-def spurious_rows(run: Run, relaxed: bool = True) -> np.ndarray:
-    """Bound halos that lie in no other, reach the virial density, and are flagged as spurious.
-
-    Without `relaxed`, dense pieces of filaments count too, which the finder flags as caustics.
-    """
-    halos = run.catalogue.halos
-    dense = ~halos["caustic"] if relaxed else halos["mvir"] > 0
-    return np.flatnonzero(halos["spurious"] & (halos["host"] < 0) & dense)
-
-
-def large_rows(run: Run) -> np.ndarray:
-    """The heaviest first. Long caustics can hold as many particles, but have no virial mass."""
-    halos = run.catalogue.halos
-    rows = np.flatnonzero((halos["host"] < 0) & (halos["mvir"] > LARGE * run.box.particle_mass))
-    return rows[np.argsort(-halos["mvir"][rows])]
-
-
-def core_counts(run: Run, rows: np.ndarray) -> int:
-    x, radius = from_fixed_point(run.contents[0].position), CORE_RADIUS * run.box.mean_spacing
-    centres = run.catalogue.halos["position"][rows[rows >= 0]] / run.box.size
-    near = cKDTree(centres % 1, boxsize=1).query(x, distance_upper_bound=radius / run.box.size)[0]
-    return run.comm.sum(int(np.isfinite(near).sum()))
-
-
-def score(run: Run, standard: Run) -> dict[str, object]:
-    large = large_rows(standard)
-    partners = match_halos(standard.catalogue, run.catalogue)[large]
-    mass = np.where(partners >= 0, run.catalogue.halos["mvir"][partners], 0.0)
-    ratios = mass / standard.catalogue.halos["mvir"][large]
-    cores = core_counts(run, partners[:5]) / max(1, core_counts(standard, large[:5]))
-    return {
-        "Spurious": len(spurious_rows(run)),
-        "With caustics": len(spurious_rows(run, relaxed=False)),
-        "Core mass": f"{cores:.2f}",
-        "Large halos": len(large_rows(run)),
-        "Their masses": f"{ratios.min():.2f} to {ratios.max():.2f}" if len(large) else "",
-        "Groups of 100": int((run.catalogue.groups["size"] >= 100).sum()),
-        "Deepest level": deepest_level(run),
-    }
-
-
-def overlaps(run: Run, finer: Run, rows: np.ndarray) -> np.ndarray:
-    """For each halo, s²/(v1 v2) of its best partner among the finer run's bound halos, where v1
-    and v2 are their volumes in the initial lattice and s is what they share.
-
-    Nearness is no test: a filament has beads all along it at any resolution.
-    """
-    side, catalogue = round(run.box.particle_count ** (1 / 3)), finer.catalogue
-    owner = np.full((2 * side) ** 3, -1, np.int32)
-    for halo in range(len(catalogue.halos)):
-        owner[catalogue.members(halo) - 1] = halo
-    # The owners of the eight finer particles that take each coarse one's place.
-    owner = owner.reshape((side, 2) * 3).transpose(0, 2, 4, 1, 3, 5).reshape(-1, 8)
-    best = []
-    for row in rows:
-        owners = owner[run.catalogue.members(row) - 1]
-        shared = np.bincount(owners[owners >= 0], minlength=len(catalogue.halos))
-        best.append((shared**2 / (owners.size * catalogue.halos["size"])).max(initial=0))
-    return np.array(best)
-
-
-def report_recurrence(experiment: Experiment, run: Run, finer: Run) -> None:
-    rows = []
-    for kind, choose in (("spurious", spurious_rows), ("large", large_rows)):
-        overlap = overlaps(run, finer, choose(run))
-        median = f"{np.median(overlap):.2f}" if len(overlap) else ""
-        rows.append((kind, len(overlap), (overlap > 0.5).sum(), median, len(choose(finer))))
-    header = ("Halos", "Number", "Overlap above 0.5", "Median overlap", "Number in the finer run")
-    experiment.print_table(header, rows)
-
-
-def main() -> None:
-    options = parse_arguments()
-    experiment, start = Experiment(options), start_of(options)
-    standard, standard_seconds = make_run(experiment, start, "standard", 0)
-    rows = []
-    for variant, up in ROWS[options.rows]:
-        run, seconds = make_run(experiment, start, variant, up)
-        cost = {"CPU time": f"{seconds / standard_seconds:.2f}"}
-        rows.append({"Rule": variant, "Base": start[2] - up} | score(run, standard) | cost)
-    experiment.print_table(list(rows[0]), [list(row.values()) for row in rows])
-    if options.recurrence:
-        finer, _ = make_run(experiment, start_of(options, finer=1), "standard", 0)
-        report_recurrence(experiment, standard, finer)
+    try:
+        board = Board(options)
+        with failing_together(board.experiment.comm):
+            for rows in tables[options.table](board):
+                board.experiment.print_table(list(rows[0]), [list(row.values()) for row in rows])
+    except NovaError as error:
+        sys.exit(f"error: {error}")
 
 
 if __name__ == "__main__":
-    try:
-        main()
-    except NovaError as error:
-        sys.exit(f"error: {error}")
+    main()
