@@ -28,6 +28,9 @@ class Mesh(Section):
     gives the small halos and the power of a tree code. It has no effect if `base_level` is set."""
     max_level: int = Field(default=20, ge=2, le=DEEPEST_LEVEL)
     """No cell is finer than this."""
+    smallest_cell: float | None = Field(default=None, gt=0)
+    """Lowers `max_level` until no cell is narrower than this many mean particle spacings. Two
+    Plummer softening lengths give the halo centres of a tree code."""
     fft: Literal["auto", "pfft", "builtin"] = "auto"
     """The base level's FFT. `auto` keeps the same bits on any number of ranks, so it takes
     `builtin`; `pfft` needs pfft-python."""

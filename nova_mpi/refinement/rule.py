@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from functools import partial
 from importlib import import_module
-from math import log2
+from math import floor, log2
 from typing import ClassVar, Protocol
 
 import numpy as np
@@ -94,7 +94,13 @@ def default_base_level(parameters: Parameters, box: Box) -> int:
 
 
 def complete_refinement(parameters: Parameters, box: Box) -> Parameters:
-    """Fills in the base level and the rule's defaults."""
+    """Fills in the levels and the rule's defaults."""
+    mesh = parameters.mesh
+    if mesh.smallest_cell:
+        side = parameters.finest_side if parameters.zoom.levels else box.particle_count ** (1 / 3)
+        finest = floor(log2(side / mesh.smallest_cell) + 1e-9)
+        finest = min(mesh.max_level, max(finest, mesh.base_level or 2))
+        parameters = parameters.replace("mesh", max_level=finest)
     if parameters.mesh.base_level is None:
         parameters = parameters.replace("mesh", base_level=default_base_level(parameters, box))
     return _built_in(parameters).complete(parameters)
