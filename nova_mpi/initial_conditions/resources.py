@@ -34,7 +34,7 @@ class Nodes(NamedTuple):
 RUN = Footprint(per_particle=45, per_base_cell=38, per_rank=200 << 20)
 TREE_RUN = Footprint(per_particle=170, per_base_cell=20, per_rank=200 << 20)
 START_ONLY = Footprint(per_particle=50, per_base_cell=0, per_rank=100 << 20)
-SNAPSHOT_BYTES, CHECKPOINT_BYTES = 45, 46  # for each particle; the second with a late mesh
+SNAPSHOT_BYTES, CHECKPOINT_BYTES = 45, 60  # for each particle; the second with a late mesh
 
 
 def run_footprint(parameters: Parameters) -> Footprint:
