@@ -24,7 +24,7 @@ _LAUNCHERS = {
     "PMI_SIZE": "an MPICH-style launcher",
     "SLURM_STEP_NUM_TASKS": "srun",
 }
-_MPIRUN = re.compile(r"mpirun|mpiexec|orterun|orted|prte|hydra_")  # the names of its processes
+MPIRUN = re.compile(r"mpirun|mpiexec|orterun|orted|prte|hydra_")  # the names of its processes
 _STEP_VARIABLES = ("PMI_", "PMIX_", "SLURM_STEP")  # how the names of a task's variables begin
 
 
@@ -72,7 +72,7 @@ def _typed_into_a_slurm_shell() -> bool:
     process = psutil.Process()
     with suppress(psutil.Error):
         for depth, parent in enumerate(process.parents()):
-            if _MPIRUN.match(parent.name()):
+            if MPIRUN.match(parent.name()):
                 return False
             if parent.name().startswith("slurmstepd"):
                 # The tasks of a further srun inherit the shell's variables, but not its terminal.

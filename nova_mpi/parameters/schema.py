@@ -218,4 +218,6 @@ class Parameters(Section):
     def to_toml(self) -> str:
         """Every key that has a value, with absolute paths. It loads back to the same run."""
         foreign: Any = other_solver(self.gravity)[1]
-        return tomli_w.dumps(self.model_dump(mode="json", exclude=foreign, exclude_none=True))
+        text = tomli_w.dumps(self.model_dump(mode="json", exclude=foreign, exclude_none=True))
+        # In an ASCII locale, a path's other letters are held as escaped bytes.
+        return text.encode(errors="surrogateescape").decode(errors="replace")

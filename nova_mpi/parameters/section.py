@@ -1,5 +1,6 @@
 """What every section of a parameter file has in common."""
 
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -21,6 +22,10 @@ class Section(BaseModel):
 
 def _beside_the_file(path: Path, info: ValidationInfo) -> Path:
     directory = (info.context or {}).get("directory", Path.cwd())
+    try:
+        os.fsencode(path)
+    except UnicodeEncodeError:  # the locale lacks its letters, but the file system has them
+        path = Path(os.fsdecode(str(path).encode(errors="surrogateescape")))
     try:
         return Path(directory, path.expanduser()).resolve()
     except (OSError, RuntimeError) as error:  # an unknown ~user, or a loop of links

@@ -13,8 +13,7 @@ import psutil
 
 from nova_mpi.core.log import log
 from nova_mpi.integrator.leapfrog import StepReport
-
-_LAUNCHER = re.compile(r"mpirun|mpiexec|orterun|orted|prte|hydra_|srun")
+from nova_mpi.parallel.launch import MPIRUN
 
 
 def clock_time(seconds: float) -> str:
@@ -44,7 +43,7 @@ def _on_terminal() -> bool:
     launcher = None
     with suppress(psutil.Error):
         for parent in psutil.Process().parents():
-            if not _LAUNCHER.match(parent.name()):
+            if not (MPIRUN.match(parent.name()) or parent.name() == "srun"):
                 break
             launcher = parent
     if launcher is None:

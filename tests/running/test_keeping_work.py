@@ -182,8 +182,10 @@ def test_an_ascii_locale(file):
     env = {"LC_ALL": "POSIX", "PYTHONUTF8": "0"}
     assert "Omegam = 1" in nova("check", file, env=env).stdout
     assert "[initial_conditions]" in nova("init", "wdm", env=env).stdout
-    nova("run", file, f"--set={SHORT}", "--set=output.summary=true", env=env)
-    assert Path("output/summary.png").exists()
+    nova("run", file, f"--set={SHORT}", f"--set={ONE_STEP}", "--set=output.directory=é", env=env)
+    settings = ("--set=output.summary=true", "--set=checkpoint.wall_time_minutes=99")
+    assert "/é/summary.png" in nova("resume", "é", *settings, env=env).stdout
+    assert Path("é/summary.png").exists()
 
 
 def test_an_analysis_overwrites_none_of_its_inputs(file):

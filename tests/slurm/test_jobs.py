@@ -47,6 +47,8 @@ def _prepare(directory):
 def unbroken(tmp_path_factory):
     file = _prepare(tmp_path_factory.mktemp("unbroken"))
     nova("run", file)
+    # On two ranks as well, or the first job would spend its time limit on compiling.
+    nova("run", file, "--set=output.directory=two", ranks=2)
     return file.with_name("output")
 
 
@@ -93,7 +95,7 @@ def _slow_down(unbroken, seconds):
 
 
 def _wait_for_steps(output, count):
-    wait_until(lambda: (output / "steps.csv").exists() and len(steps(output)) >= count, 200)
+    wait_until(lambda: (output / "steps.csv").exists() and len(steps(output)) >= count)
 
 
 # The arguments of each template that runs a simulation, sbatch's options, and the run's directory.
