@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nova_mpi.compiled.forest import root_of, unite
 from nova_mpi.compiled.jit import inline, kernel, routine
 from nova_mpi.compiled.native import tables
 from nova_mpi.mesh.ghosts import touches
@@ -106,22 +107,6 @@ def _by_name(answers: np.ndarray) -> np.ndarray:
     return answers
 
 
-@inline
-def _root(up: np.ndarray, i: int) -> int:
-    """Of a set in a union–find forest: its least member."""
-    i = np.uint32(i)  # type: ignore[assignment]
-    while up[i] != i:
-        up[i] = up[up[i]]
-        i = up[i]
-    return i
-
-
-@inline
-def _unite(up: np.ndarray, i: int, j: int) -> None:
-    i, j = _root(up, i), _root(up, j)
-    up[max(i, j)] = min(i, j)
-
-
 @routine
 def _label(
     neighbours: Neighbours, live: np.ndarray, stretches: np.ndarray, owners: np.ndarray, rank: int
@@ -135,11 +120,11 @@ def _label(
         for axis in range(3 if live[row] else 0):
             below = neighbour(neighbours, row, -stride(axis))
             if live[below] and up[below] != up[row]:
-                _unite(up, row, below)
+                unite(up, row, below)
     piece, count = np.zeros(len(live), np.uint32), 1
     for row in range(1, len(live)):
         if live[row]:
-            piece[row] = piece[_root(up, row)] or count
+            piece[row] = piece[root_of(up, row)] or count
             count += piece[row] == count
     owned, sides = np.zeros(count, np.int64), np.zeros(count, np.uint8)
     for row in range(1, len(live)):
@@ -227,15 +212,15 @@ def _join(links: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     for i in range(count):
         up[i] = largest[i] = i
     for i in range(len(links)):
-        _unite(up, _find(names, links[i, 0]), _find(names, links[i, 1]))
+        unite(up, _find(names, links[i, 0]), _find(names, links[i, 1]))
     for i in range(count):
-        root = _root(up, i)
+        root = root_of(up, i)
         size[root] += owned[i]
         if owned[i] > owned[largest[root]]:
             largest[root] = i
     answers, to, sent = np.empty((count, 5), np.int64), np.empty((2 * count, 2), np.int64), 0
     for i in range(count):
-        root = _root(up, i)
+        root = root_of(up, i)
         answers[i, NAME], answers[i, OWNED], answers[i, OCTS] = names[i], owned[i], size[root]
         answers[i, ISLAND], answers[i, HOST] = (
             names[largest[root]],

@@ -146,8 +146,12 @@ def across(field: np.ndarray, below: int, beyond: int, axis: int) -> Vector:
     return flip(where(upper(axis), load(field, below), load(field, beyond)), axis)
 
 
+def oct_coordinates(codes: np.ndarray) -> np.ndarray:
+    """For Python: `decode`, as (n, 3)."""
+    return codes[:, None] >> _BITS * np.array([2, 1, 0]) & (1 << _BITS) - 1
+
+
 def cell_centres(codes: np.ndarray, index: np.ndarray, level: int) -> np.ndarray:
     """For Python: the centres, in boxes, of the cells 8 × oct + cell."""
-    axes = np.array([2, 1, 0])
-    octs = codes[index >> 3, None] >> _BITS * axes & (1 << _BITS) - 1
-    return (2 * octs + (index[:, None] >> axes & 1) + 0.5) / 2**level
+    within = index[:, None] >> np.array([2, 1, 0]) & 1
+    return (2 * oct_coordinates(codes[index >> 3]) + within + 0.5) / 2**level

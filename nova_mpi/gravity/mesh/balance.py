@@ -3,17 +3,24 @@
 import numpy as np
 
 from nova_mpi.core.particles import Particles
+from nova_mpi.domain.clumps import NO_CLUMPS, Clumps, find_clumps
 from nova_mpi.domain.hilbert import hilbert_keys
 from nova_mpi.domain.sharing import Load, Plan, share_out
+from nova_mpi.domain.stretches import Domain
+from nova_mpi.gravity.mesh.tally import Summary
 from nova_mpi.gravity.solver import LEVELS
 from nova_mpi.mesh.fields import oct_keys
+from nova_mpi.mesh.octs import oct_coordinates
 from nova_mpi.parallel.comm import Comm
 
 # The cost of one step, in the ratios measured with `benchmarks/running/speed.py`.
 PARTICLE_COST = 1
 _OCT_COST = 8
-_CUT_COST = 2000  # the messages across a cut that runs through a level
-_MOVING_COST = 1.5  # of new cuts, in steps of the base level
+_CUT_COST = 1000  # the messages across a cut that runs through a level
+# What sharing an island adds to a step. Levels with less work than this for each rank keep their
+# islands whole, unless that would add more, or half as much again as a rank's share of all work.
+_SHARING_COST = 30_000
+_MOVING_COST = 2, 300_000  # of new cuts: in steps of the base level, and besides
 _SAMPLE = 1 << 14  # particles that stand for all of a rank's; a level's octs get an eighth
 
 
@@ -30,29 +37,58 @@ class Balancer:
         depths = np.arange(LEVELS - base)
         self._steps = 2.0**depths if subcycle else np.ones(len(depths))
         self._plan: Plan | None = None
-        self._lost = 0.0  # in base-level steps
+        self._whole = LEVELS  # the first level whose islands are kept whole
+        self._lost = 0.0
         self._best = np.inf  # the least imbalance since the cuts moved
         self.due = False
 
-    def observe(self, busiest: np.ndarray, mean: np.ndarray) -> None:
-        """Takes a base step's work on each level."""
+    def observe(self, summary: Summary) -> None:
         assert self._plan
-        imbalance = busiest.sum() / mean.sum()
+        whole, mean = self._whole, summary.mean_work.sum()
+        imbalance = (summary.most_work[:whole].sum() + summary.most_from[whole:][:1].sum()) / mean
         self._best = min(self._best, imbalance)
-        # A little more is always counted, so that cuts which began badly do not stay.
-        excess = imbalance - self._best + (self._best - self._plan.imbalance) / 2
-        self._lost += max(excess + (imbalance - 1) / 20, 0) * mean.sum() / mean[self._base]
-        self.due = self._comm.size > 1 and self._lost > _MOVING_COST
+        # Some of what was never gained counts too, so that cuts which began badly do not stay.
+        excess = imbalance - self._best + max(self._best - self._plan.imbalance, 0) / 2
+        self._lost += (excess + (imbalance - 1) / 20) * mean
+        cost = _MOVING_COST[0] * summary.mean_work[self._base] + _MOVING_COST[1]
+        self.due = self._lost > cost
 
-    def plan(self, particles: Particles, octs: dict[int, np.ndarray], afresh: bool) -> Plan:
+    def divide(self, particles: Particles, octs: dict[int, np.ndarray], afresh: bool) -> Domain:
         """For this rank's particles, and the codes of its live octs by level. Collective."""
         self._lost, self._best, self.due = 0.0, np.inf, False
         if self._comm.size == 1:
-            self._plan = Plan(np.zeros(1, np.int64), np.zeros(1, np.int64), 1.0)
-        else:
-            old = None if afresh else self._plan
-            self._plan = share_out(self._comm, self._load(particles, octs), old)
-        return self._plan
+            self._plan = Plan(np.zeros(1, np.int64), np.zeros(1, np.int64))
+            return Domain.of([0])
+        load, clumps = self._keep_whole(self._load(particles, octs), octs)
+        self._plan = share_out(self._comm, load, None if afresh else self._plan)
+        return clumps.laid_over(Domain.of(self._plan.cuts, self._plan.owners))
+
+    def _keep_whole(self, load: Load, octs: dict[int, np.ndarray]) -> tuple[Load, Clumps]:
+        """A rank steps the islands that it has to itself at its own pace, so their work on all
+        levels is balanced as one more level's."""
+        comm, kinds = self._comm, len(load.cost)
+        work = comm.sum(np.bincount(load.kind, minlength=kinds) @ load.cost) / comm.size
+        depth = 1 + max(1, np.flatnonzero(work > _SHARING_COST * self._steps).max(initial=0))
+        self._whole = LEVELS
+        if not work[depth:].any():
+            return load, NO_CLUMPS
+        number, deep = self._base + depth, load.cost[:, depth:].sum(axis=1)
+        codes = octs.get(number, np.zeros(0, np.int64))
+        items = np.flatnonzero(deep[load.kind])
+        # In cells of 2³ octs, so that the margin holds the shell, and an oct more to move in.
+        cells = oct_coordinates(codes) >> 1
+        steps = self._steps[depth:][work[depth:] > 0].sum()
+        most = work[depth:].sum() + min(_SHARING_COST * steps, work.sum() / 2)
+        clumps = find_clumps(
+            comm, cells, number - 2, load.keys[items], deep[load.kind[items]], most
+        )
+        if not len(clumps.firsts):
+            return load, NO_CLUMPS
+        keys, inside = clumps.anchored(load.keys)
+        cost = np.pad(np.tile(load.cost, (2, 1)), ((0, 0), (0, 1)))
+        cost[kinds:, depth:], cost[kinds:, -1] = 0, deep
+        self._whole = number
+        return Load(keys, load.kind + kinds * inside, cost, np.r_[load.cut_cost, 0]), clumps
 
     def _load(self, particles: Particles, octs: dict[int, np.ndarray]) -> Load:
         """The kinds are a particle of each level, and then an oct of each."""
@@ -68,5 +104,4 @@ class Balancer:
             keys.append(oct_keys(np.ascontiguousarray(codes[::stride]), number))
             kind.append(np.full(len(keys[-1]), depths + depth))
             cost[depths + depth, depth] = oct_cost(number, base) * steps[depth] * stride
-        cut_cost = np.tile(_CUT_COST * steps.cumsum(), 2)
-        return Load(np.concatenate(keys), np.concatenate(kind), cost, cut_cost)
+        return Load(np.concatenate(keys), np.concatenate(kind), cost, _CUT_COST * steps)

@@ -81,7 +81,7 @@ class MeshSolver:
             n: kept.codes[kept.detail.any(axis=1)] if n > self.base else kept.codes[1:]
             for n, kept in fields.items()
         }
-        domain = self._balancer.plan(self.particles, octs, afresh=True).domain
+        domain = self._balancer.divide(self.particles, octs, afresh=True)
         store.redistribute(*domain)
         self._sort()
         self._plant_tree(domain, fields)
@@ -96,7 +96,7 @@ class MeshSolver:
     def balance(self) -> None:
         if self.comm.size > 1 and (self._afresh or self._balancer.due):
             octs = {level.number: level.codes[level.own_live] for level in self.tree.in_use()}
-            domain = self._balancer.plan(self.particles, octs, self._afresh).domain
+            domain = self._balancer.divide(self.particles, octs, self._afresh)
             if not all(map(np.array_equal, domain, self.tree.domain)):
                 del octs, self._poisson  # the old mesh goes before the new one takes its memory
                 fields = self.tree.dismantle()
@@ -144,7 +144,7 @@ class MeshSolver:
         if tally.a_end > tally.a:
             imbalance, work = summary.imbalance, sum(tally.work)
             self._work_since_sort += work
-            self._balancer.observe(summary.most_work, summary.mean_work)
+            self._balancer.observe(summary)
         deepest = int(np.flatnonzero(summary.octs)[-1])
         self._census = Census(deepest, 8 * int(summary.octs.sum()), imbalance, work)
         self.watch.charge("domain")

@@ -22,7 +22,11 @@ class Summary(NamedTuple):
     octs: np.ndarray
     mean_work: np.ndarray
     most_work: np.ndarray
-    imbalance: float  # of the work on all levels together
+    most_from: np.ndarray  # the most work of any rank on a level and all below it
+
+    @property
+    def imbalance(self) -> float:
+        return float(self.most_from[0] / self.mean_work.sum())
 
 
 @dataclass
@@ -45,10 +49,12 @@ class Tally:
         sums = comm.sum(
             [self.kinetic, self.potential, self.checksum, self.strays, *octs, *self.work]
         )
-        peaks = [self.speed, sum(self.work), bool(self.failure), *self.peak_density, *self.work]
-        maxima = comm.max(peaks)
+        work_from = np.cumsum(self.work[::-1])[::-1]
+        maxima = comm.max(
+            [self.speed, bool(self.failure), *self.peak_density, *self.work, *work_from]
+        )
         kinetic, potential, checksum, strays = sums[:4].tolist()
-        speed, most_work, failed = maxima[:3].tolist()
+        speed, failed = maxima[:2].tolist()
         if not isfinite(checksum):
             kinetic = nan
         elif failed:
@@ -64,7 +70,6 @@ class Tally:
                 "lower time.courant if this recurs"
             )
         all_octs, work = sums[4:].reshape(2, LEVELS)
-        density, busiest = maxima[3:].reshape(2, LEVELS)
-        imbalance = most_work * comm.size / work.sum()
+        density, most_work, most_from = maxima[2:].reshape(3, LEVELS)
         totals = Totals(kinetic, potential)
-        return Summary(totals, speed, density, all_octs, work / comm.size, busiest, imbalance)
+        return Summary(totals, speed, density, all_octs, work / comm.size, most_work, most_from)
