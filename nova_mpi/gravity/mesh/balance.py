@@ -17,9 +17,7 @@ from nova_mpi.parallel.comm import Comm
 PARTICLE_COST = 1
 _OCT_COST = 8
 _CUT_COST = 1000  # the messages across a cut that runs through a level
-# What sharing an island adds to a step. Levels with less work than this for each rank keep their
-# islands whole, unless that would add more, or half as much again as a rank's share of all work.
-_SHARING_COST = 30_000
+_SHARING_COST = 15_000  # the messages and the waiting of a level whose islands are shared at all
 _MOVING_COST = 2, 300_000  # of new cuts: in steps of the base level, and besides
 _SAMPLE = 1 << 14  # particles that stand for all of a rank's; a level's octs get an eighth
 
@@ -64,31 +62,33 @@ class Balancer:
         return clumps.laid_over(Domain.of(self._plan.cuts, self._plan.owners))
 
     def _keep_whole(self, load: Load, octs: dict[int, np.ndarray]) -> tuple[Load, Clumps]:
-        """A rank steps the islands that it has to itself at its own pace, so their work on all
-        levels is balanced as one more level's."""
+        """Gives each island of the deep levels to one rank, where that is likely to be faster.
+
+        A rank steps such islands at its own pace, so their work on all levels is balanced
+        together, as if it were one more level's.
+        """
         comm, kinds = self._comm, len(load.cost)
         work = comm.sum(np.bincount(load.kind, minlength=kinds) @ load.cost) / comm.size
-        depth = 1 + max(1, np.flatnonzero(work > _SHARING_COST * self._steps).max(initial=0))
+        busy = np.flatnonzero(work > 4 * _SHARING_COST * self._steps).max(initial=1)
         self._whole = LEVELS
-        if not work[depth:].any():
-            return load, NO_CLUMPS
-        number, deep = self._base + depth, load.cost[:, depth:].sum(axis=1)
-        codes = octs.get(number, np.zeros(0, np.int64))
-        items = np.flatnonzero(deep[load.kind])
-        # In cells of 2³ octs, so that the margin holds the shell, and an oct more to move in.
-        cells = oct_coordinates(codes) >> 1
-        steps = self._steps[depth:][work[depth:] > 0].sum()
-        most = work[depth:].sum() + min(_SHARING_COST * steps, work.sum() / 2)
-        clumps = find_clumps(
-            comm, cells, number - 2, load.keys[items], deep[load.kind[items]], most
-        )
-        if not len(clumps.firsts):
-            return load, NO_CLUMPS
-        keys, inside = clumps.anchored(load.keys)
-        cost = np.pad(np.tile(load.cost, (2, 1)), ((0, 0), (0, 1)))
-        cost[kinds:, depth:], cost[kinds:, -1] = 0, deep
-        self._whole = number
-        return Load(keys, load.kind + kinds * inside, cost, np.r_[load.cut_cost, 0]), clumps
+        for depth in range(max(busy, 1) + 1, len(work))[:2]:
+            if not work[depth:].any():
+                break
+            # The heaviest clump may exceed its share by what sharing costs, within reason.
+            saved = _SHARING_COST * self._steps[depth:][work[depth:] > 0].sum()
+            most = work[depth:].sum() + min(saved, work.sum() / 2)
+            number, deep = self._base + depth, load.cost[:, depth:].sum(axis=1)
+            items = np.flatnonzero(deep[load.kind])
+            # In cells of 2³ octs, so that the margin holds the shell, and an oct more to move in.
+            cells = oct_coordinates(octs.get(number, np.zeros(0, np.int64))) >> 1
+            weights = deep[load.kind[items]]
+            clumps = find_clumps(comm, cells, number - 2, load.keys[items], weights, most)
+            if len(clumps.firsts):
+                self._whole, (keys, inside) = number, clumps.anchored(load.keys)
+                cost = np.pad(np.tile(load.cost, (2, 1)), ((0, 0), (0, 1)))
+                cost[kinds:, depth:], cost[kinds:, -1] = 0, deep
+                return Load(keys, load.kind + kinds * inside, cost, np.r_[load.cut_cost, 0]), clumps
+        return load, NO_CLUMPS
 
     def _load(self, particles: Particles, octs: dict[int, np.ndarray]) -> Load:
         """The kinds are a particle of each level, and then an oct of each."""
