@@ -27,7 +27,6 @@ import numpy as np
 
 if TYPE_CHECKING:
     from nova_mpi.core.particles import Box, Particles
-    from nova_mpi.integrator.leapfrog import Leapfrog
 
 
 class Job(NamedTuple):
@@ -110,19 +109,33 @@ def _tile(particles: "Particles", box: "Box", doublings: int) -> "tuple[Particle
     ), replace(box, size=box.size * side, particle_count=box.particle_count * side**3)
 
 
-def _work_by_level(leapfrog: "Leapfrog") -> list[int]:
-    """This rank's work on each level in a base step, as the cuts count it."""
-    from nova_mpi.gravity.mesh.balance import PARTICLE_COST, oct_cost
-    from nova_mpi.parameters.schema import DEEPEST_LEVEL
+class _LevelCounter:
+    """What the mesh solver does on each level, on this rank."""
 
-    base, work = leapfrog.gravity.tree.base, [0] * (DEEPEST_LEVEL + 1)
-    for level in leapfrog.gravity.tree.in_use():
-        number = level.number
-        steps = 2 ** (number - base) if leapfrog.gravity.parameters.time.subcycle else 1
-        particles = np.count_nonzero(leapfrog.particles.level >= number)
-        octs = len(level.own_live)
-        work[number] = steps * (PARTICLE_COST * particles + oct_cost(number, base) * octs)
-    return work
+    def __init__(self) -> None:
+        from nova_mpi.gravity.mesh.solver import MeshSolver
+        from nova_mpi.mesh.tree import Tree
+
+        self._peers: list[int] = []
+        push = MeshSolver.push
+
+        def counted_push(solver: MeshSolver, step: Any) -> int:
+            if step.a_end > step.a:
+                self._peers.append(len(solver.tree.levels[step.level].peers))
+            return push(solver, step)
+
+        MeshSolver.push = counted_push  # type: ignore[method-assign]
+        Tree.LARGEST_HOSTED //= int(os.environ.get("NOVA_MPI_STAND_IN", 1))
+
+    def take(self, solver: Any) -> dict[str, Any]:
+        peers, self._peers = self._peers, []
+        work = solver._tally.work if peers else [solver.census().work]
+        return {
+            "work_by_level": work,
+            "first_whole": min(solver._balancer._whole, len(work)) if peers else 1,
+            "level_steps": len(peers),
+            "neighbours": max(peers, default=0),
+        }
 
 
 def _record(path: Path, step_limit: int, doublings: int) -> None:
@@ -147,6 +160,7 @@ def _record(path: Path, step_limit: int, doublings: int) -> None:
         simulation.open_start = open_tiled
 
     steps: list[dict[str, Any]] = []
+    levels = _LevelCounter() if step_limit else None
     advance = Leapfrog.advance
 
     def counters() -> np.ndarray:
@@ -162,8 +176,8 @@ def _record(path: Path, step_limit: int, doublings: int) -> None:
             | report.seconds
             | {"ended": time.time(), "particles": self.particles.size}
         )
-        if step_limit:  # not in a whole run, whose time it would add to
-            steps[-1]["work_by_level"] = _work_by_level(self)
+        if levels:  # not in a whole run, whose time it would add to
+            steps[-1] |= levels.take(self.gravity)
         if len(steps) == step_limit:
             raise _EnoughStepsError
         return report

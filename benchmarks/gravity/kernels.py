@@ -16,7 +16,7 @@ import numpy as np
 
 import nova_mpi
 from benchmarks.cases import CASES, parameter_file
-from nova_mpi.gravity.mesh import deposit, forces, multigrid, solver
+from nova_mpi.gravity.mesh import refined, solver
 from nova_mpi.gravity.mesh.base import BaseSolver
 from nova_mpi.integrator import leapfrog
 from nova_mpi.refinement import splitting as refinement
@@ -30,17 +30,21 @@ class Kernel(NamedTuple):
     bytes: float  # read and written for each item, with nothing kept in a cache between passes
 
 
-def live_cells(comm: object, grids: Any, *_: object) -> int:
-    return 8 * (grids.bounds[0, 3] - 1)
-
-
 # A sweep reads links, diagonal and source, reads the other colour, and rewrites its own: 24 bytes a
 # cell. A solve of two cycles makes 7 sweeps, 3 residuals and 2 corrections; coarse grids add 1/7.
 KERNELS = {
-    "deposit": Kernel(deposit, "_deposit", "particle", lambda position, *_: len(position), 32),
+    "deposit": Kernel(solver, "deposit", "particle", lambda _, position, *__: len(position), 32),
     "kick and drift": Kernel(solver, "push_particles", "particle", lambda p, *_: p.size, 70),
-    "multigrid solve": Kernel(multigrid, "solve", "cell", live_cells, (7 * 24 + 5 * 16) * 8 / 7),
-    "gradient": Kernel(forces, "_gradient", "cell", lambda rows, *_: 8 * len(rows), 20),
+    "multigrid solve": Kernel(
+        refined,
+        "solve_hosted",
+        "cell",
+        lambda _, __, shares, *___: 8 * len(shares.slots),
+        (7 * 24 + 5 * 16) * 8 / 7,
+    ),
+    "gradient": Kernel(
+        solver, "force_field", "cell", lambda level, *_: 8 * len(level.own_live), 20
+    ),
     "base solve": Kernel(BaseSolver, "solve", "cell", lambda _, mass, unit: mass.size, 92),
 }
 # Whole runs differ by more than a rule costs, so it is timed against the steps of its own run.
@@ -68,7 +72,7 @@ def watch(kernel: Kernel, totals: Counter[str]) -> None:
             totals["seconds"] += time.perf_counter() - start
             totals["items"] += kernel.count(*arguments)
         totals["calls"] += 1
-        totals["cycles"] += result if kernel.owner is multigrid else 0
+        totals["cycles"] += result[1][0] if kernel.owner is refined else 0
         return result
 
     setattr(kernel.owner, kernel.attribute, timed)

@@ -18,7 +18,7 @@ def markdown(rows: list[dict[str, str]]) -> str:
 
 def _ideal_seconds(rows: list[Row]) -> np.ndarray:
     """If each particle cost as much as in the smallest job."""
-    load = np.array([row["particles"] / row["ranks"] for row in rows])
+    load = np.array([row["particle_count"] / row["ranks"] for row in rows])
     return rows[0]["seconds"] * load / load[0]
 
 
@@ -27,7 +27,7 @@ def times_table(rows: list[Row]) -> str:
         [
             {
                 "Ranks": str(row["ranks"]),
-                "Particles": f"{row['particles']:,}",
+                "Particles": f"{row['particle_count']:,}",
                 "Base step [s]": f"{row['seconds']:.3f}",
                 "Efficiency": f"{ideal / row['seconds']:.0%}",
             }
@@ -46,7 +46,8 @@ def counts_table(rows: list[Row]) -> str:
                 "Busiest / mean work": f"{row['imbalance']:.2f}",
                 "Level by level": f"{row['imbalance_by_level']:.2f}",
                 "Peak memory [MB]": f"{max(row['peak_bytes']) / 1e6:.0f}",
-                "Above a tiny run's": f"{(max(row['peak_bytes']) - row['idle_bytes']) / 1e6:.0f}",
+                "Most / mean particles": f"{max(row['particles']) / np.mean(row['particles']):.2f}",
+                "Neighbours": f"{max(row['neighbours']):.0f}",
                 "Messages": f"{max(row['messages']):,.0f}",
                 "Sent [MB]": f"{max(row['bytes']) / 1e6:.1f}",
                 "Collectives": f"{max(row['collectives']):,.0f}",
@@ -77,7 +78,9 @@ def plot_counts(rows: list[Row], path: Path) -> None:
         "MB sent": lambda row: np.array(row["bytes"]) / 1e6,
     }
     figure = Figure((12, 3.2), layout="constrained")
-    figure.suptitle(f"A base step of {rows[0]['particles']:,} particles: each rank, and the mean")
+    figure.suptitle(
+        f"A base step of {rows[0]['particle_count']:,} particles: each rank, and the mean"
+    )
     ranks = [row["ranks"] for row in rows]
     for axes, (name, values) in zip(figure.subplots(1, 4), panels.items(), strict=True):
         for row in rows:

@@ -2,10 +2,10 @@
 
 python -m benchmarks.parallel.scaling strong SNAPSHOT --ranks 16 32 64 --launcher srun
 python -m benchmarks.parallel.scaling weak SNAPSHOT --ranks 16 128 1024 --launcher srun
-python -m benchmarks.parallel.scaling counts SNAPSHOT --ranks 1 2 4 8 16 32 64
 
-`weak` tiles the box 2 × 2 × 2 for each factor of 8 in ranks. `counts` reports what does not depend
-on the number of cores, so it may oversubscribe them, and models a large run from that.
+`weak` tiles the box 2 × 2 × 2 for each factor of 8 in ranks. Beside the times, each reports counts
+that do not depend on the number of cores, so the ranks may oversubscribe them: `counts` is `strong`
+without the times. `model.py` takes the JSON files further.
 """
 
 import argparse
@@ -22,8 +22,6 @@ import h5py
 import numpy as np
 import tomli_w
 
-from benchmarks.cases import warm_up_file
-from benchmarks.parallel import model as scaling_model
 from benchmarks.parallel import report as scaling_report
 from benchmarks.probe import Job, measure, own_mpirun
 from nova_mpi import NovaError, load_parameters
@@ -41,11 +39,17 @@ def parse_arguments() -> argparse.Namespace:
     add("snapshot", type=Path, help="a snapshot that nova-mpi wrote, or its first piece")
     add("--ranks", type=int, nargs="+", required=True)
     add("--set", action="append", default=[], metavar="SECTION.KEY=VALUE")
-    add("--settle", type=int, default=5, help="base steps in which the cuts settle")
+    add("--settle", type=int, default=2, help="base steps in which the cuts settle")
     add("--steps", type=int, default=6, help="base steps to measure after those")
     add("--launcher", default=own_mpirun())
     add("--output", type=Path, default=Path("scaling"), metavar="DIRECTORY")
-    scaling_model.add_arguments(parser.add_argument_group("the model, after `counts`"))
+    add(
+        "--stand-in",
+        type=int,
+        default=1,
+        metavar="FACTOR",
+        help="for a run with so many times the particles: islands count as that much larger",
+    )
     options = parser.parse_args()
     options.ranks = sorted(set(options.ranks))
     if min(options.ranks[0], options.steps) < 1 or options.settle < 0:
@@ -78,7 +82,7 @@ def continuation(options: argparse.Namespace, file: Path) -> Parameters:
 def study(options: argparse.Namespace, scratch: Path) -> Iterator[dict[str, Any]]:
     file = scratch / "run.toml"
     parameters = continuation(options, file)
-    mesh, tiny = parameters.mesh, ["run", warm_up_file(parameters.refinement.rule, scratch)]
+    mesh, environment = parameters.mesh, {"NOVA_MPI_STAND_IN": str(options.stand_in)}
     for ranks, doublings in options.doublings.items():
         levels = {
             "base_level": mesh.base_level + doublings,
@@ -86,42 +90,46 @@ def study(options: argparse.Namespace, scratch: Path) -> Iterator[dict[str, Any]
         }
         file.write_text(parameters.replace("mesh", **levels).to_toml())
         steps = options.settle + options.steps
-        idle = measure(options.launcher, ranks, tiny, scratch, cached=True)
+        arguments = ["run", file]
         job = measure(
-            options.launcher, ranks, ["run", file], scratch, steps, doublings, cached=True
+            options.launcher, ranks, arguments, scratch, steps, doublings, environment, cached=True
         )
-        yield summarise(job, idle, options.steps) | levels
+        yield summarise(job, options.steps) | levels | {"stand_in": options.stand_in}
 
 
-def summarise(job: Job, idle: Job, steps: int) -> dict[str, Any]:
+def summarise(job: Job, steps: int) -> dict[str, Any]:
     """Means over the last `steps` base steps. Lists go by rank."""
 
     def last(name: str) -> np.ndarray:
         return job.by_step(name)[:, -steps:]
 
-    by_level = last("work_by_level")
-    counts = ("work", "messages", "bytes", "collectives", "cpu_seconds")
+    by_level, total = last("work_by_level"), last("work_by_level").mean(axis=0).sum()
+    # Ranks wait for each other on every level, down to those whose islands are whole.
+    path = sum(
+        work[:, :whole].max(axis=0).sum() + work[:, whole:].sum(axis=1).max()
+        for work, whole in zip(by_level.swapaxes(0, 1), last("first_whole")[0], strict=True)
+    )
+    counts = ("work", "particles", "messages", "bytes", "collectives", "level_steps", "neighbours")
     return {
         "ranks": len(job.ranks),
-        "particles": int(last("particles")[:, 0].sum()),
+        "particle_count": int(last("particles")[:, 0].sum()),
         "deepest_level": int(last("max_level").max()),
         "seconds": last("seconds").max(axis=0).mean(),
         "phases": {name: last(name).mean() for name in PHASES},
         "imbalance": last("imbalance").mean(),
-        # Ranks wait for each other on every level, so this is what the clock sees.
-        "imbalance_by_level": by_level.max(axis=0).sum() / by_level.mean(axis=0).sum(),
+        "imbalance_by_level": by_level.max(axis=0).sum() / total,
+        "imbalance_of_waits": path / total,
         "peak_bytes": job.by_rank("peak_bytes").tolist(),
-        "idle_bytes": idle.by_rank("peak_bytes").mean(),
     } | {name: last(name).mean(axis=1).tolist() for name in counts}
 
 
 def report(rows: list[dict[str, Any]], options: argparse.Namespace, path: Path) -> None:
     path.with_suffix(".json").write_text(json.dumps(rows))
+    text = scaling_report.counts_table(rows)
     if options.kind == "counts":
-        text = scaling_report.counts_table(rows) + "\n" + scaling_model.describe(rows, options)
         scaling_report.plot_counts(rows, path.with_suffix(".png"))
     else:
-        text = scaling_report.times_table(rows)
+        text = f"{scaling_report.times_table(rows)}\n{text}"
         scaling_report.plot_times(rows, path.with_suffix(".png"))
     path.with_suffix(".md").write_text(text, encoding="utf-8")
 

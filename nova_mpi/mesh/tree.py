@@ -23,7 +23,7 @@ class Tree:
     of them when it is first built.
     """
 
-    LARGEST_HOSTED = 1 << 16  # octs of an island that one rank solves; the bits depend on it
+    LARGEST_HOSTED = 1 << 14  # octs of an island that one rank solves; the bits depend on it
 
     def __init__(self, comm: Comm, domain: Domain, base: int, fields: dict[int, Fields]) -> None:
         self.comm, self.domain, self.base = comm, domain, base

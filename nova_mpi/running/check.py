@@ -48,9 +48,18 @@ def check_run(comm: Comm, parameters: Parameters, nodes: Nodes | None = None) ->
     if parameters.output.halos:
         finder = finder_bytes(box, rank_count(comm, nodes))
         log.info(f"  finding halos takes about {in_bytes(finder)} more")
+    log.info(_ranks(box))
     comm.on_root(lambda: _check_disk(parameters, box))
     start.verify()
     log.info("the parameters and their inputs are valid")
+
+
+def _ranks(box: Box) -> str:
+    """From the efficiencies in docs/scaling.md."""
+    thrifty, quick = (max(1, box.particle_count // load) for load in (1 << 20, 1 << 17))
+    return (
+        f"ranks: up to {thrifty:,} use their cores well, and up to {quick:,} still save much time"
+    )
 
 
 def _share_of_memory(memory: int, nodes: Nodes | None) -> str:

@@ -15,6 +15,7 @@ from nova_mpi.compiled.cache_directory import create
 from nova_mpi.compiled.jit import cache_directories
 from nova_mpi.core.errors import NovaError
 from nova_mpi.core.log import log
+from nova_mpi.mesh.tree import Tree
 from nova_mpi.parallel.comm import Comm
 from nova_mpi.parameters import Parameters
 from nova_mpi.parameters.gravity import Gravity
@@ -44,7 +45,7 @@ def compile_kernels(comm: Comm, parameters: Parameters | None) -> None:
     with _scratch(comm, place) as directory:
         for choice in _choices(parameters):
             log.info("compiling for {} = {}".format(*next(iter(choice.items()))))
-            with _quietly():
+            with _quietly(), _with_vast_islands():
                 run(validate({}, _TINY_RUN | choice, "a tiny run", {}, directory))
     log.info(f"the kernels for this type of CPU are in {place}")
 
@@ -92,6 +93,16 @@ def _scratch(comm: Comm, cache: Path) -> Iterator[Path]:
     finally:
         if comm.is_root:
             shutil.rmtree(directory, ignore_errors=True)
+
+
+@contextmanager
+def _with_vast_islands() -> Iterator[None]:
+    """So that a tiny run also takes the way of a large one's largest islands."""
+    usual, Tree.LARGEST_HOSTED = Tree.LARGEST_HOSTED, 32
+    try:
+        yield
+    finally:
+        Tree.LARGEST_HOSTED = usual
 
 
 @contextmanager

@@ -21,7 +21,7 @@ SMALL = ("--set", "initial_conditions.particles_per_side=12")
 def test_each_example_passes_the_check(tmp_path, name):
     (tmp_path / "run.toml").write_text(nova("init", name).stdout)
     report = nova("check", tmp_path / "run.toml").stdout
-    topics = ["particle mass", "resolution:", "memory:", "disk:", "are valid"]
+    topics = ["particle mass", "resolution:", "memory:", "ranks: up to", "disk:", "are valid"]
     warm = ["λ_fs", "M_fs", "λ_hm", "M_hm", "mean matter density", "Wang & White"]
     assert all(topic in report for topic in topics)
     assert [topic in report for topic in warm] == [name == "wdm"] * len(warm)

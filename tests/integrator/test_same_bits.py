@@ -6,12 +6,13 @@ from typing import NamedTuple, get_args
 import h5py
 import numpy as np
 import pytest
-from engine import crossed_waves, cusp, evolve, in_order, make_particles, start, tree_cells
+from engine import crossed_waves, cusp, evolve, in_order, lattice, make_particles, start, tree_cells
 from support import on_ranks
 
 import nova_mpi
 from nova_mpi.core.errors import NovaError
 from nova_mpi.core.particles import Particles
+from nova_mpi.mesh.tree import Tree
 from nova_mpi.parameters.schema import Refinement
 
 RULES = get_args(Refinement.model_fields["rule"].annotation)
@@ -56,9 +57,30 @@ def all_in_one_base_cell(comm):
     return start(particles, 1.0, comm=comm, **sections), 1 + 1e-8
 
 
+def two_small_halos(comm):
+    """Each goes whole to one rank, so the others leave out the deep levels."""
+    centres = np.array([[0.5, 0.5, 0.26], [0.02, 0.98, 0.75]])
+    halos = [cusp(120, centre, 0.002, 0.03, seed) for seed, centre in enumerate(centres)]
+    x = np.vstack([lattice(16), *halos])
+    momentum = np.random.default_rng(0).normal(0, 0.3, x.shape)
+    sections = {
+        "mesh": {"base_level": 4, "max_level": 8},
+        "refinement": {"rule": "standard", "min_particles": 8},
+    }
+    return start(make_particles(x, momentum), 1.0, comm=comm, **sections), 1.06
+
+
+def vast_islands(comm):
+    Tree.LARGEST_HOSTED = 40
+    return halo_on_the_corner(comm, "standard")[0], 0.28
+
+
 CASES = {rule: lambda comm, rule=rule: halo_on_the_corner(comm, rule) for rule in RULES} | {
     case.__name__: case
-    for case in (unequal_masses, shared_step, fewer_particles_than_ranks, all_in_one_base_cell)
+    for case in (
+        *(unequal_masses, shared_step, fewer_particles_than_ranks, all_in_one_base_cell),
+        *(two_small_halos, vast_islands),
+    )
 }
 
 
@@ -114,6 +136,7 @@ class Outcome(NamedTuple):
 
 def _run_everything(comm, directory):
     results = {"snapshots": _snapshots(comm, directory)}
+    largest_hosted = Tree.LARGEST_HOSTED
     for name, case in CASES.items():
         leapfrog, a_end = case(comm)
         steps, trees = [], []
@@ -122,6 +145,7 @@ def _run_everything(comm, directory):
             steps.append((report.a, report.max_level, report.cells))
             trees.append(tree_cells(leapfrog))
         results[name] = Outcome(steps, trees, leapfrog.particles)
+        Tree.LARGEST_HOSTED = largest_hosted
     return results
 
 
@@ -170,6 +194,8 @@ def test_the_cases_are_as_hard_as_they_are_meant_to_be(outcomes, ranks):
     for case in {*RULES, "unequal_masses", "shared_step"} - {"none"}:
         assert any(map(straddles, zip(*(rank.trees for rank in cases[case]), strict=True))), case
     assert cases["all_in_one_base_cell"][0].steps[-1][1] == 20
+    last_trees = [rank.trees[-1] for rank in cases["two_small_halos"]]
+    assert 1 <= sum(7 in tree for tree in last_trees) <= 2
     empty = [rank.particles.size == 0 for rank in cases["fewer_particles_than_ranks"]]
     assert sum(empty) >= ranks - 2
 

@@ -38,7 +38,7 @@ class _Past:
 
     speed: float = 0.0
     peak_density: list[float] = field(default_factory=lambda: [0.0] * LEVELS)
-    # Down to this level all ranks step together, since it may have islands too large for one.
+    # Down to this level all ranks step together, and can share islands that are too large for one.
     together: int = LEVELS
 
 
@@ -136,7 +136,7 @@ class MeshSolver:
         for level in self.tree.in_use():
             octs[level.number] = len(level.own_live)
         summary = tally.summarize(self.comm, octs, self.parameters.gravity)
-        large = np.flatnonzero(summary.octs > Tree.LARGEST_HOSTED // 2)
+        large = np.flatnonzero(summary.octs > 2 * Tree.LARGEST_HOSTED)
         together = int(large.max(initial=self.base + 1))
         self._past = _Past(summary.speed, summary.peak_density.tolist(), together)
 
