@@ -15,10 +15,11 @@ SCALED_TRANSFER = (r"-t_tot/k2", r"total|(t|delta)_?tot(al)?")
 _T = r"(tk?|tf|transfer)(_?[a-z]?dm|_\w+?)??"
 _P = r"(pk?|power)(_?[a-z]?dm|_\w+?)?"
 AMPLITUDE_RATIO = rf"{_T}|{_T}(/|_over_){_T}|(sqrt|√).*|.*\^(0?\.5|1/2)"
-POWER_RATIO = rf"{_T}(\^?2|_?sq\w*)|{_P}(/|_over_){_P}|{_P}_?ratio|ratio_?{_P}|.*/.*\^2"
-VAGUE_RATIO = r".*(ratio|suppression|response|boost).*|r|s|f"
+POWER_RATIO = rf"tk?_?2|{_T}(\^2\w*|_?sq\w*)|{_P}(/|_over_){_P}|{_P}_?ratio|ratio_?{_P}|.*/.*\^2"
+_VAGUE = "(ratio|suppression|response|boost)"
+VAGUE_RATIO = rf".*{_VAGUE}.*|r|s|f"
 
-_FILLERS = {"in", "and", "vs", "vs.", "versus", "column", "columns", "columns:", "cols:", "|"}
+_FILLERS = {"in", "and", "vs", "vs.", "versus", "column", "columns", "columns:", "cols:"}
 _SUPERSCRIPTS = {"⁻¹": "^-1", "⁻³": "^-3", "²": "^2", "³": "^3", "**": "^", "−": "-"}
 
 
@@ -26,7 +27,8 @@ def plain(line: str) -> str:
     """In lower case, without LaTeX or comment marks, and with one way to write a power."""
     for old, new in _SUPERSCRIPTS.items():
         line = line.replace(old, new)
-    line = re.sub(r"\\(rm|mathrm|text|left|right)\b\s*|\\[,;!]|[\\${}\"']", "", line.lower())
+    line = re.sub(r"\\(rm|mathrm|text|left|right)\b\s*|\\[,;!]|[\\${}|\"']", "", line.lower())
+    line = re.sub(r"\bcubic\s+(\w+)", r"\1^3", re.sub(r"(?<![a-gi-z])c([km]pc)", r"\1", line))
     return re.sub(r"\^\((-?[\d/.]+)\)", r"^\1", line).strip(" \t#!%/")
 
 
@@ -72,13 +74,22 @@ _WAVENUMBER_UNITS = {
 }
 _POWER_UNITS = {
     "(Mpc/h)^3": _unit(
-        *("mpc /? H 3", "mpc 3 /? H -?3", "H -3 mpc 3", "H -1 mpc 3", "mpc H -1 3", "H / mpc -3")
+        *(
+            "mpc /? H 3",
+            "mpc 3 /? H -?3",
+            "H -3 mpc 3",
+            "H -1 mpc 3",
+            "mpc H -1 3",
+            "H (/|3) mpc -3",
+        )
     ),
     "(kpc/h)^3": _unit("kpc / H 3", "kpc 3 /? H -?3", "H -3 kpc 3"),
     "Mpc^3": _unit(r"mpc 3(?![\w:])"),
     "kpc^3": _unit(r"kpc 3(?![\w:])"),
 }
-_VALUE = re.compile(r"(\d\.\d*(e[+-]?\d+)?|\d\d)\s*(h\s+|h\^-1\s+)?\S*pc\S*")  # "67.4 km/s/Mpc"
+_VALUE = re.compile(
+    r"(\d\.\d*(e[+-]?\d+)?|\d\d|(?<=\s)\d(?=\s+[kmg]pc))\s*(h\s+|h\^-1\s+)?\S*pc\S*"
+)  # "67.4 km/s/Mpc"
 _NO_H = re.compile(r"\b(no|without)\s+(little\s+|factors?\s+of\s+)?h\b|h-free|physical units")
 
 
@@ -101,14 +112,18 @@ def stated_units(heading: Sequence[str]) -> Units:
     return Units(*found, bool(bare or _NO_H.search(text)))
 
 
-def stated_ratios(heading: Sequence[str]) -> set[str]:
-    """Which of "amplitude" and "power" the prose says that a ratio is of."""
+def stated_ratio(heading: Sequence[str]) -> str | None:
+    """Whether the prose says that a ratio is of "amplitude" or "power", or is "vague"."""
     text = re.sub(r"\(k\)", "", "\n".join(map(plain, heading)))
     text = re.sub(r"\s*([/^])\s*", r"\1", text)
     root = r"(sqrt|√)\s*[(\[].*?[)\]]|[(\[][^()]*[)\]]\^(0?\.5|1/2)|square root[^\n]*"
     text, roots = re.subn(root, " ", text)
-    squares = rf"\b({_T}\^2|{_P}/{_P}|{_P}[ _]ratio|ratio of[\w ]* power|power spectrum ratio)"
-    return {"amplitude"} if roots else {"power"} if re.search(squares, text) else set()
+    squares = (
+        rf"\b({_T}\^2|{_P}/{_P}|{_P}[ _]ratio|ratio of[\w ]* power|power spectrum ratio|squared)"
+    )
+    if roots or re.search(squares, text):
+        return "amplitude" if roots else "power"
+    return "vague" if re.search(rf"\b{_VAGUE}", text) and "transfer" not in text else None
 
 
 def stated_redshift(heading: Sequence[str]) -> float | None:

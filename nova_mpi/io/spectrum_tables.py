@@ -62,14 +62,15 @@ def read_spectrum_table(
             f"{path}: its heading calls the column {name}, but a table of two columns must hold "
             "k and P. A ratio to cold matter goes in initial_conditions.transfer_function"
         )
-    if re.search("nl|non_?-?lin|halofit", name):
+    if re.search("(_|^pk?)nl|non_?-?lin|halofit", name):
         log.warning(f"{path}: its heading calls the column {name}, but it is used as linear")
     if matching([name], headings.VARIANCE) and not power_unit:
         if re.match(r"k\^?3[^/]*$", name):
             raise InputError(f"{path}: the column is {name}. Give P, or Delta^2 = k^3 P / 2 pi^2")
         values = values * 2 * np.pi**2 / k**3
     else:
-        if not power_unit and (len(power_units) > 1 or not (power_units or k_unit == "h/Mpc")):
+        has_default = k_unit == "h/Mpc" and not table.lists_other_unit
+        if not power_unit and (len(power_units) > 1 or not (power_units or has_default)):
             raise table.error("unit", "the unit of P is unclear", '"(Mpc/h)^3" or "Mpc^3"')
         unit = power_unit or next(iter(power_units), "(Mpc/h)^3")
         values = values / _in_h_per_mpc(unit, h) ** 3
@@ -133,6 +134,7 @@ class _Columns:
         listed, prose = map(headings.stated_units, (self.heading[line:], self.heading[:line]))
         self._k_units = listed.wavenumber or prose.wavenumber
         self.power_units = listed.power or prose.power
+        self.lists_other_unit = bool(self.names) and listed.hint_of_no_h
         self._hint_of_no_h = listed.hint_of_no_h or prose.hint_of_no_h
         self._k_index = next(iter(matching(self.names, headings.WAVENUMBER)), 0)
         self.columns = _in_order(path, table.columns, self._k_index)
@@ -196,16 +198,17 @@ class _Columns:
 
 def _ratio_of(table: _Columns, name: str) -> str:
     """Whether a ratio is of amplitudes, as it is if nothing says, or of powers."""
-    prose = headings.stated_ratios(table.heading)
+    prose = headings.stated_ratio(table.heading)
     misnamed = re.search(r"(?m)\bt(\(k\))?\s*=\s*p\S*\s*/", "\n".join(table.heading).lower())
     if matching([name], headings.POWER_RATIO) and not re.match("sqrt|√", name):
         return "power"
     if not misnamed and matching([name], headings.AMPLITUDE_RATIO):
         return "amplitude"
-    if misnamed or (not prose and matching([name], f"{headings.VAGUE_RATIO}|{headings.POWER}")):
+    is_vague = not prose and matching([name], f"{headings.VAGUE_RATIO}|{headings.POWER}")
+    if misnamed or is_vague or prose == "vague":
         cause = "its heading leaves open whether the ratio is T or T² = P / P_cold"
         raise table.error("ratio", cause, '"amplitude" or "power"')
-    return next(iter(prose), "amplitude")
+    return prose or "amplitude"
 
 
 def _in_h_per_mpc(unit: str, h: float) -> float:

@@ -123,6 +123,8 @@ def write(directory, heading, *columns):
         ("k/h [1/Mpc]  P [(h^-1 Mpc)^3]", 1, 1),
         ("H0 = 70 km/s/Mpc, pivot 0.05 1/Mpc, sigma(8 Mpc/h), a 100 Mpc box\nk P", 1, 1),
         ("CAMB has k in Mpc^-1\n1:k (h/Mpc) 2:P (Mpc/h)^3", 1, 1),
+        ("Box = 1 Gpc", 1, 1),
+        ("k [1/cMpc] P [cubic Mpc]", H, H),
         ("log spacing\nk P", 1, 1),
         ("k[Mpc**-1]  P[Mpc**3]", H, H),
         ("k in 1/Mpc and P in Mpc^3", H, H),
@@ -169,10 +171,16 @@ TRANSFER = np.array([1, 0.99, 0.7, 0.1])
     ("heading", "exponent"),
     [
         *((text, 1) for text in ("", "k T", "k T_wdm(k)/T_cdm(k)", "k sqrt(P/P_cdm)")),
-        *((text, 1) for text in ("T^2 = P/P_cold\nk T", "k T = (P_wdm / P_cdm)^(1/2)")),
-        *((text, 2) for text in ("k P/P_cdm", "k T^2(k)", "k T(k)**2", "k,T2", "k Pk_ratio")),
+        *((text, 1) for text in ("k T_wdm2", "T^2 = P/P_cold\nk T", "k T = (P_wdm / P_cdm)^(1/2)")),
+        *(
+            (text, 2)
+            for text in ("k P/P_cdm", "k T^2(k)", "k T(k)**2", "k,T2", "k |T|^2", "k Pk_ratio")
+        ),
         *((text, 2) for text in ("k P_WDM(k) / P_CDM(k)", "ratio of the power spectra\nk ratio")),
-        *((text, None) for text in ("k ratio", "k suppression", "T = P/P_cdm\nk T")),
+        *(
+            (text, None)
+            for text in ("k ratio", "k, power suppression", "k suppression", "T = P/P_cdm\nk T")
+        ),
     ],
 )
 def test_a_ratio_is_of_what_the_heading_says(tmp_path, heading, exponent):
