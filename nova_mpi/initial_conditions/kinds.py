@@ -38,8 +38,8 @@ def open_start(
     return start
 
 
-def first_start(comm: Comm, provenance: Provenance) -> Start | None:
-    """The start whose particles are the Lagrangian positions, if it can still be had.
+def first_start(comm: Comm, provenance: Provenance, count: int) -> Start | None:
+    """The start whose `count` particles are the Lagrangian positions, if it can still be had.
 
     For a run that began at another's snapshot, it is the start of that other. Collective.
     """
@@ -47,10 +47,13 @@ def first_start(comm: Comm, provenance: Provenance) -> Start | None:
     for parameters in provenance.runs:
         try:
             start = open_start(comm, parameters, kept=provenance)
-            if start.is_lagrangian:
+            if start.count != count:  # as when a script has thinned a snapshot
+                causes.append(f"their run began with {start.count} particles, not {count}")
+            elif not start.is_lagrangian:
+                causes.append(f"{start.files[0]} is a snapshot, at a = {start.a:g}")
+            else:
                 _ = start.box, start.provenance  # so that a file or table that is gone shows now
                 return start
-            causes.append(f"{start.files[0]} is a snapshot, at a = {start.a:g}")
         except NovaError as error:
             causes.append(str(error))
     if causes:

@@ -41,39 +41,28 @@ def read_spectrum_table(
         log.warning(f"{path}: its heading says z = {z:g}, but it is used as the spectrum at z = 0")
     index = table.choose(column)
     name, values = table.name(index), table.columns[index]
-    power_units = table.power_units
-    is_delta = name.startswith("d_")
-    is_scaled = bool(matching([name], "|".join((*headings.SCALED_TRANSFER, r"-t_.*|cdm|no_nu"))))
+    # CAMB's tables hold δ / k², with k in 1/Mpc.
+    is_scaled = table.width > 2 and bool(
+        matching([name], "|".join((*headings.SCALED_TRANSFER, "-t_.*")))
+    )
     if table.width in _CAMB_WIDTHS and not matching([name], "|".join((*_SPECTRA, r"d_.*"))):
         is_scaled = _is_flat_on_large_scales(table.k, values)
         if not (is_scaled or column):
             raise table.which_column()
-    k_unit = k_unit or table.k_unit(doubtful=any("h" not in unit for unit in power_units))
+    k_unit = k_unit or table.k_unit(doubtful=any("h" not in unit for unit in table.power_units))
     k = table.k * _in_h_per_mpc(k_unit, h)
 
-    if is_delta or is_scaled:
+    if is_scaled or name.startswith("d_"):
         delta = np.abs(values) * ((k * h) ** 2 if is_scaled else 1)
         is_wrong = is_scaled and k[1] < 2e-3 and not _is_flat_on_large_scales(k, values)
         if is_wrong or (k[0] < 2e-3 and k[-1] > 0.1 and np.interp(0.1, k, delta) < 3 * delta[0]):
             raise table.error("column", f"the column {name} has not the shape of matter's transfer")
         return SpectrumTable(k, delta, is_transfer=True)
-    if matching([name], "|".join(_RATIOS[:2])):
-        raise InputError(
-            f"{path}: its heading calls the column {name}, but a table of two columns must hold "
-            "k and P. A ratio to cold matter goes in initial_conditions.transfer_function"
-        )
-    if re.search("(_|^pk?)nl|non_?-?lin|halofit", name):
-        log.warning(f"{path}: its heading calls the column {name}, but it is used as linear")
+    _check_power_name(path, name)
     if matching([name], headings.VARIANCE) and not power_unit:
-        if re.match(r"k\^?3[^/]*$", name):
-            raise InputError(f"{path}: the column is {name}. Give P, or Delta^2 = k^3 P / 2 pi^2")
         values = values * 2 * np.pi**2 / k**3
     else:
-        has_default = k_unit == "h/Mpc" and not table.lists_other_unit
-        if not power_unit and (len(power_units) > 1 or not (power_units or has_default)):
-            raise table.error("unit", "the unit of P is unclear", '"(Mpc/h)^3" or "Mpc^3"')
-        unit = power_unit or next(iter(power_units), "(Mpc/h)^3")
-        values = values / _in_h_per_mpc(unit, h) ** 3
+        values = values / _in_h_per_mpc(power_unit or table.power_unit(k_unit), h) ** 3
     _check_power(path, k, values)
     return SpectrumTable(k, values, is_transfer=False)
 
@@ -134,7 +123,7 @@ class _Columns:
         listed, prose = map(headings.stated_units, (self.heading[line:], self.heading[:line]))
         self._k_units = listed.wavenumber or prose.wavenumber
         self.power_units = listed.power or prose.power
-        self.lists_other_unit = bool(self.names) and listed.hint_of_no_h
+        self._lists_other_unit = bool(self.names) and listed.hint_of_no_h
         self._hint_of_no_h = listed.hint_of_no_h or prose.hint_of_no_h
         self._k_index = next(iter(matching(self.names, headings.WAVENUMBER)), 0)
         self.columns = _in_order(path, table.columns, self._k_index)
@@ -185,6 +174,13 @@ class _Columns:
         if len(named) > 1 or (not named and (doubtful or self._hint_of_no_h)):
             raise self.error("k_unit", "the unit of k is unclear", '"h/Mpc" or "1/Mpc"')
         return next(iter(named), "h/Mpc")
+
+    def power_unit(self, k_unit: str) -> str:
+        """As the heading has it, or else (Mpc/h)³, unless k or another unit has no h."""
+        named = self.power_units
+        if len(named) > 1 or (not named and (k_unit != "h/Mpc" or self._lists_other_unit)):
+            raise self.error("unit", "the unit of P is unclear", '"(Mpc/h)^3" or "Mpc^3"')
+        return next(iter(named), "(Mpc/h)^3")
 
     def which_column(self) -> InputError:
         names = f" ({', '.join(self.names)})" if self.names else ""
@@ -239,6 +235,18 @@ def _is_flat_on_large_scales(k: np.ndarray, values: np.ndarray) -> bool:
     """True of a transfer function, while P grows about as k."""
     large = np.abs(values[k <= max(2e-3, k[1])])
     return bool(large.max() <= large.min() * (k[len(large) - 1] / k[0]) ** 0.3)
+
+
+def _check_power_name(path: Path, name: str) -> None:
+    if matching([name], "|".join(_RATIOS[:2])):
+        raise InputError(
+            f"{path}: its heading calls the column {name}, but a table of two columns must hold "
+            "k and P. A ratio to cold matter goes in initial_conditions.transfer_function"
+        )
+    if re.match(r"k\^?3[^/]*$", name):
+        raise InputError(f"{path}: the column is {name}. Give P, or Delta^2 = k^3 P / 2 pi^2")
+    if re.search("(_|^pk?)nl|non_?-?lin|halofit", name):
+        log.warning(f"{path}: its heading calls the column {name}, but it is used as linear")
 
 
 def _check_power(path: Path, k: np.ndarray, power: np.ndarray) -> None:

@@ -22,7 +22,8 @@ def find_marks(start: Start, rule: Rule) -> Start | None:
         named = parameters.replace("initial_conditions", kind="file", path=path, a_start=None)
         early: Start | None = open_start(start.comm, named)
     else:
-        early = start if start.is_lagrangian else first_start(start.comm, start.provenance)
+        comm, count = start.comm, start.count
+        early = start if start.is_lagrangian else first_start(comm, start.provenance, count)
     if early is None or not early.is_lagrangian:
         late = early or start
         raise parameters.error(

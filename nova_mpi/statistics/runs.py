@@ -144,7 +144,7 @@ class Run:
     def start(self) -> Start | None:
         """The one whose particles are at their Lagrangian positions, if it can be had."""
         if not self._initial:
-            return first_start(self.comm, self.provenance)
+            return first_start(self.comm, self.provenance, self.box.particle_count)
         reading = file_parameters(self._initial, self._reading or self.parameters)
         return FileStart(self.comm, reading)
 

@@ -102,3 +102,22 @@ def test_initial_conditions_that_have_changed_are_not_used(tmp_path, warnings_lo
     write_hdf5(tmp_path / "ics", load)
     assert Run(snapshot).start is None
     assert "ics.hdf5 has changed since" in warnings_logged[-1]
+
+
+def test_a_thinned_copy_of_initial_conditions_is_its_own_start():
+    command("ics", "run.toml")
+    with h5py.File("output/initial_conditions.hdf5", "r+") as file:
+        for name in list(particles := file["PartType1"]):
+            particles[name] = particles.pop(name)[::2]
+        header = file["Header"].attrs
+        header["NumPart_ThisFile"] = header["NumPart_Total"] = header["NumPart_Total"] // 2
+        header["MassTable"] = 2 * header["MassTable"]
+    path = "initial_conditions.path=output/initial_conditions.hdf5"
+    assert Run(run("late.toml", "out", [0.02], path)).start.count == 256
+
+
+def test_a_snapshot_carries_radiation_and_dark_energy():
+    keys = "cosmology.w0=-0.9", "cosmology.wa=0.1", "cosmology.omega_radiation=9e-5"
+    cosmology = nova_mpi.load_snapshot(run("run.toml", "out", [0.02], *keys)).box.cosmology
+    assert (cosmology.w0, cosmology.wa, cosmology.omega_radiation) == (-0.9, 0.1, 9e-5)
+    assert cosmology.omega_curvature == pytest.approx(0, abs=1e-12)
