@@ -12,6 +12,7 @@ from support import on_ranks
 import nova_mpi
 from nova_mpi.core.errors import NovaError
 from nova_mpi.core.particles import Particles
+from nova_mpi.gravity.mesh import balance
 from nova_mpi.mesh.tree import Tree
 from nova_mpi.parameters.schema import Refinement
 
@@ -136,8 +137,10 @@ class Outcome(NamedTuple):
 
 def _run_everything(comm, directory):
     results = {"snapshots": _snapshots(comm, directory)}
-    largest_hosted = Tree.LARGEST_HOSTED
+    largest_hosted, sharing_cost = Tree.LARGEST_HOSTED, balance._SHARING_COST
     for name, case in CASES.items():
+        # Halos this small would go to one rank whole, and the cuts are to run through them.
+        balance._SHARING_COST = sharing_cost if case is two_small_halos else 0
         leapfrog, a_end = case(comm)
         steps, trees = [], []
         while leapfrog.box.a < a_end:
