@@ -13,7 +13,7 @@ import numpy as np
 from nova_mpi.domain.trading import improve
 from nova_mpi.parallel.comm import Comm
 
-_STRETCHES = 4  # for each rank
+_STRETCHES = 4, 8  # for each rank: one for each level that is balanced, within these bounds
 _PIECES = 256  # from each rank
 _TRIALS, _MOST_TRIALS = 1000, 1 << 20  # for each stretch, and in all
 
@@ -28,7 +28,7 @@ class Load(NamedTuple):
 
 
 class Plan(NamedTuple):
-    cuts: np.ndarray  # always as many, so neighbours may have the same owner
+    cuts: np.ndarray  # neighbours may have the same owner
     owners: np.ndarray
     imbalance: float = 1.0  # the busiest rank's work on each level, summed, over the mean
 
@@ -66,12 +66,13 @@ def _plan(
     prices = ((cost > 0) & (np.roll(cost, 1, axis=0) > 0)) @ cut_cost
     below = np.zeros((len(keys) + 1, cost.shape[1]))
     np.cumsum(cost, axis=0, out=below[1:])
-    if old is None:
+    each = int(np.clip(cost.shape[1], *_STRETCHES)) if cost.shape[1] > 1 else 1
+    if old is None or len(old.cuts) < each * ranks:
         # Voids count for more than their work, or one stretch would hold most of the particles.
         measure = below.sum(axis=1) / below[-1].sum() + below[:, 0] / below[-1, 0] / 2
-        count = _STRETCHES * ranks
+        old, count = None, each * ranks
         edges = np.searchsorted(measure, measure[-1] * np.arange(count) / count)
-        owners = np.arange(count) // _STRETCHES
+        owners = np.arange(count) // each
     else:
         edges, owners = np.searchsorted(keys, old.cuts), old.owners.copy()
     edges = np.r_[np.minimum(edges, len(keys) - 1), len(keys)]

@@ -13,7 +13,7 @@ from nova_mpi.compiled.jit import inline, kernel
 def _loss(work: float, mean: float) -> float:
     """To one rank's excess on one level. A large one holds all others up, in proportion."""
     excess = abs(work - mean)
-    return excess * excess / (0.1 * mean + 0.25 * excess)
+    return excess * excess / (0.1 * mean + 0.03 * excess)
 
 
 @inline
