@@ -84,7 +84,7 @@ def _region(run: Run, start: GaussianStart, row: int, radius: float) -> list[lis
     ids = particles.ids[near | np.isin(particles.ids, run.catalogue.members(row))]
     points = halo["position"] + box.size * offsets(start.unperturbed(ids), centre)
     points = _outermost(np.concatenate(run.comm.allgather(_outermost(points))))
-    return points.round(4 - int(np.log10(start.finest_spacing) + 1.5)).tolist()
+    return [[float(f"{x:.7g}") for x in point] for point in points]
 
 
 def _outermost(points: np.ndarray) -> np.ndarray:

@@ -131,6 +131,13 @@ def test_memory_follows_the_region(table):
     assert peak < 1e8  # one field on the whole finest lattice would take 3e10
 
 
+@pytest.mark.parametrize(("levels", "warns"), [(6, False), (8, True)])
+def test_masses_too_unequal_for_the_mesh_draw_a_warning(table, warnings_logged, levels, warns):
+    zoom = {"levels": levels, "region": [[0.0, 0.0, 0.0]]}
+    open_start(serial(), gaussian(table, 16, zoom=zoom)).announce()
+    assert any("coarsely rounded" in message for message in warnings_logged) == warns
+
+
 def test_a_zoom_has_the_same_bits_on_any_number_of_ranks(table):
     deep = gaussian(table, 12, zoom=CORNER | {"levels": 3, "period": 24, "outer_levels": 1})
     assert_same_bits(4, [deep, gaussian(table, 2, zoom=CORNER | {"levels": 1})])

@@ -2,6 +2,7 @@
 
 from functools import cached_property
 
+from nova_mpi.core.log import log
 from nova_mpi.core.particles import Particles
 from nova_mpi.initial_conditions.generated import GaussianStart
 from nova_mpi.initial_conditions.resources import (
@@ -16,6 +17,7 @@ from nova_mpi.initial_conditions.zoom.nested import nested_particles, peak_memor
 from nova_mpi.initial_conditions.zoom.region import Nest
 
 _PARTICLE_BYTES = 80  # while they are being gathered
+_LEAST_MASS = 2.0**-20  # of the mean; the mesh counts mass in whole units of 2⁻²⁸ of it
 
 
 class ZoomStart(GaussianStart):
@@ -57,6 +59,14 @@ class ZoomStart(GaussianStart):
             for coarser, side in zip([1, *sides], sides, strict=False)
         ]
         return nested_particles(self.comm, self._nest, bands, self.box, self.settings.lpt_order)
+
+    def announce(self) -> None:
+        super().announce()
+        if (lightest := self.count / self.parameters.finest_side**3) < _LEAST_MASS:
+            log.warning(
+                f"the lightest particles have {lightest:.2g} of the mean mass, so their forces "
+                "will be coarsely rounded. Lower zoom.levels or zoom.outer_levels"
+            )
 
     def summary(self) -> str:
         zoom, fine = self.parameters.zoom, self.counts[-1]
