@@ -11,6 +11,7 @@ from nova_mpi.refinement.cells import Cells
 from nova_mpi.refinement.rule import Rule
 
 _OCCUPIED = 0.5  # particles
+_VOID = 1 / 16  # of the mean density
 
 
 class Zoomed(Rule):
@@ -23,6 +24,9 @@ class Zoomed(Rule):
         super().__init__(parameters)
         self._fine_base = self.base_level + parameters.zoom.depth
         self._lightest = float(parameters.finest_side) ** -3  # as a share of the box's mass
+        # A mesh finer than the lattice has less than a particle in a cell that must split.
+        mean_count = 8.0 ** (1 - self._fine_base) / self._lightest
+        self._least_count = min(_OCCUPIED, _VOID * mean_count)
         mesh = parameters.mesh.model_copy(update={"base_level": self._fine_base})
         self._rule = make(parameters.model_copy(update={"mesh": mesh}))
         self.name, self.marks = self._rule.name, self._rule.marks
@@ -40,7 +44,7 @@ class Zoomed(Rule):
         return level >= self._fine_base and self._rule.counts_marked(level)
 
     def min_particles(self, level: int) -> float:
-        return _OCCUPIED if level < self._fine_base else self._rule.min_particles(level)
+        return self._least_count if level < self._fine_base else self._rule.min_particles(level)
 
     def __call__(self, cells: Cells) -> np.ndarray:
         mean_mass = cells.density / (8.0**cells.level * cells.count)

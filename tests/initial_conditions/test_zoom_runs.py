@@ -105,6 +105,16 @@ def test_every_rule_refines_the_fine_region_and_no_other(parent, rule, coarsenin
     assert far.any() and snapshot.level[~fine][far].max() <= fine_base
 
 
+@pytest.mark.parametrize("extra", [1, 2])
+def test_a_mesh_finer_than_the_lattice_is_as_much_finer_in_the_region(parent, extra, tmp_path):
+    (tmp_path / "run.toml").write_text(zoom_file(serial(), parent, 1, 1, 1.0))
+    keys = [f"mesh.extra_levels={extra}", "output.halos=false", "output.scale_factors=0.11"]
+    snapshot = nova_mpi.load_snapshot(nova_mpi.run(tmp_path / "run.toml", keys).snapshots[-1])
+    fine = snapshot.mass < 2 * snapshot.mass.min()
+    assert (snapshot.level[fine] == BASE + 1 + extra).mean() > 0.95
+    assert np.median(snapshot.level[~fine]) == BASE + extra
+
+
 def test_a_zoom_of_a_zoom_adds_its_levels(zoom):
     assert tomllib.loads(zoom_file(serial(), zoom, 0, 2, 1.0))["zoom"]["levels"] == 3
 
