@@ -80,6 +80,7 @@ def main() -> None:
 
     start = {"kind": "gaussian", "particles_per_side": options.side, "box_size": options.box_size}
     table = {"cosmology": COLD_COSMOLOGY, "initial_conditions": start, "output": {"summary": False}}
+    table["refinement"] = {"rule": "standard"}
     text, finer = tomli_w.dumps(table), f"initial_conditions.particles_per_side={2 * options.side}"
     # The first run computes the spectrum for the rest, and compiles the kernels.
     tiny = "initial_conditions.particles_per_side=16", *options.set

@@ -12,7 +12,7 @@ from nova_mpi.core.particles import offsets, to_fixed_point
 from nova_mpi.halos.properties import overdensities, radius_of
 from nova_mpi.initial_conditions.generated import GaussianStart
 from nova_mpi.initial_conditions.kinds import open_start
-from nova_mpi.initial_conditions.resources import RUN, Nodes
+from nova_mpi.initial_conditions.resources import Nodes, run_footprint
 from nova_mpi.initial_conditions.zoom.region import DIRECTIONS, extent
 from nova_mpi.io import names
 from nova_mpi.parallel.comm import Comm
@@ -100,7 +100,6 @@ def _sections(run: Run, start: GaussianStart, levels: int) -> dict[str, Any]:
     table |= first.model_dump(
         mode="json", exclude_none=True, include={"cosmology", "initial_conditions"}
     )
-    table["refinement"] = {"rule": last.refinement.rule, **table.get("refinement", {})}
     table.setdefault("output", {}).pop("overwrite", None)
 
     settings = table["initial_conditions"]
@@ -115,10 +114,12 @@ def _sections(run: Run, start: GaussianStart, levels: int) -> dict[str, Any]:
     while (side := start.n >> outer) % 2 == 0 and side >= 2 * _OUTER_SIDE:
         outer += 1
     mesh = table.setdefault("mesh", {})
-    mesh["max_level"] = min(last.mesh.max_level + levels, DEEPEST_LEVEL)
     base = mesh.pop("base_level", None)
-    if base not in (None, default_base_level(last, run.box)):
-        mesh["base_level"] = max(2, base - outer + first.zoom.outer_levels)
+    if last.gravity.solver == "mesh":
+        table["refinement"] = {"rule": last.refinement.rule, **table.get("refinement", {})}
+        mesh["max_level"] = min(last.mesh.max_level + levels, DEEPEST_LEVEL)
+        if base not in (None, default_base_level(last, run.box)):
+            mesh["base_level"] = max(2, base - outer + first.zoom.outer_levels)
 
     table.pop("zoom", None)
     zoom = first.zoom.model_dump(exclude={"region"})
@@ -126,7 +127,7 @@ def _sections(run: Run, start: GaussianStart, levels: int) -> dict[str, Any]:
 
 
 def _check(comm: Comm, parameters: Parameters, nodes: Nodes | None) -> None:
-    start = open_start(comm, parameters, RUN, nodes)
+    start = open_start(comm, parameters, run_footprint(parameters), nodes)
     log.info(f"the zoom has {start.count:,} particles")
     if start.files:
         try:
