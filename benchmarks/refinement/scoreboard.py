@@ -73,7 +73,8 @@ class Board:
         pairs = [(self.run(rule, seed), self.run("standard", seed)) for seed in self.seeds]
         cores = [[scores.core_count(run, pair[1].catalogue) for run in pair] for pair in pairs]
         seconds = [[float((r.path / "cpu_seconds").read_text()) for r in pair] for pair in pairs]
-        return {"Core mass": pooled_ratio(cores), "CPU time": pooled_ratio(seconds)}
+        cost = np.median([own / standard for own, standard in seconds])  # the first run compiles
+        return {"Core mass": pooled_ratio(cores), "CPU time": f"{cost:.2f}"}
 
 
 def pooled_ratio(pairs: list[list[Any]]) -> str:
