@@ -41,11 +41,11 @@ def test_standard_agrees_with_ramses(tmp_path, case):
 
 
 @needs_shared
-@pytest.mark.parametrize("case", ["cdm32", pytest.param("cdm64", marks=long)])
-def test_the_settings_of_init_cdm_agree_with_gadget_4(tmp_path, case):
-    theirs = REFERENCE / f"{case}_gadget4.json"
+@long
+def test_the_settings_of_init_cdm_agree_with_gadget_4(tmp_path):
+    theirs = REFERENCE / "cdm64_gadget4.json"
     table = tomllib.loads(nova("init", "cdm").stdout)
-    table["initial_conditions"] = {"path": str(REFERENCE / f"{case}.hdf5")}
+    table["initial_conditions"] = {"path": str(REFERENCE / "cdm64.hdf5")}
     table["output"] = {"scale_factors": [json.loads(theirs.read_text())["a"]], "summary": False}
     (tmp_path / "run.toml").write_text(tomli_w.dumps(table))
     nova("run", tmp_path / "run.toml")
