@@ -56,7 +56,8 @@ def host_masses(run: Run) -> None:
     for host in hosts[hosts["m200c"] > 0]:
         apart = (snapshot.position - host["position"] + box.size / 2) % box.size - box.size / 2
         r = np.linalg.norm(apart, axis=1)
-        order = np.argsort(r)
+        near = np.flatnonzero(r < max(3 * host["r200c"], 3 * box.mean_spacing))
+        order = near[np.argsort(r[near])]
         mass = np.cumsum(snapshot.mass[order])
         thin = mass < 200 * critical * 4 / 3 * np.pi * r[order] ** 3
         errors.append(abs(host["m200c"] / mass[8 + thin[9:].argmax()] - 1))

@@ -27,7 +27,7 @@ class Groups(NamedTuple):
     """Groups are numbered by falling size, and then by least ID."""
 
     sizes: Share  # of some groups: each is on one rank
-    held: np.ndarray  # the groups that this rank's particles are in; some may repeat, or be −1
+    held: np.ndarray  # −1, and the groups that this rank's particles are in
     slots: np.ndarray  # for each particle here, its entry in `held`
 
     def rows(self, chosen: np.ndarray) -> np.ndarray:
@@ -64,7 +64,11 @@ def friends_of_friends(comm: Comm, particles: Particles, length: float, min_memb
     number, is_large = look_up(comm, pieces[large], numbers, root)
     order = np.argsort(numbers)
     share = Share(numbers[order], sizes[large[order]])
-    return Groups(share, np.append(-1, np.where(is_large, number, -1)), names)
+    held, slot = np.unique(np.append(-1, np.where(is_large, number, -1)), return_inverse=True)
+    slots = np.empty(len(names), np.min_scalar_type(len(held)))
+    for i, chunk in enumerate(chunks):
+        slots[i * CHUNK :][:CHUNK] = slot[chunk]
+    return Groups(share, held, slots)
 
 
 def _link_regions(

@@ -13,7 +13,7 @@ from nova_mpi.io.catalogue import Share
 from nova_mpi.parallel.comm import Comm
 
 PARTICLE_BYTES = 12  # the index along the curve while it is sorted; later, groups and their IDs
-MEMBER_BYTES = 200  # for each member of a group that is being split
+MEMBER_BYTES = 220  # for each member of a group that is being split
 RANK_BYTES = 60 << 20  # a batch, and the kernels
 _HEAVIEST_GROUP = 3e15  # Msun/h
 _LARGEST_SHARE = 0.05  # of a small box's particles, in its largest group

@@ -64,7 +64,7 @@ def regions(
 def _ghosts(position: np.ndarray, cuts: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
     """The rows that lie within reach of each region but not in it, and where each list starts."""
     step, pairs = int(reach * 2**POSITION_BITS) + 1, [np.empty(0, np.int64)]
-    for start in range(0, len(position) if len(cuts) > 1 else 0, CHUNK):
+    for start in range(0, len(position), CHUNK):
         rows = start + np.flatnonzero(_near_a_cut(position[start : start + CHUNK], cuts, step))
         near = position[rows]
         own, found = ranks_of_positions(cuts, near), []

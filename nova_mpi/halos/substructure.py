@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nova_mpi.compiled.jit import inline, kernel
+from nova_mpi.compiled.jit import kernel
 from nova_mpi.core.particles import Box, Particles, from_fixed_point, offsets
 from nova_mpi.core.units import GRAVITY, HUBBLE
 from nova_mpi.halos.search.boxes import nest_boxes
+from nova_mpi.halos.search.links import root
 from nova_mpi.halos.search.neighbours import nearest
 from nova_mpi.halos.search.potential import potential
 from nova_mpi.io.arrays import masses
@@ -55,8 +56,9 @@ class Group:
         self.mass = masses(members, box)
         boxes, k = nest_boxes(from_fixed_point(members.position)), min(NEIGHBOURS, members.size)
         self.neighbours = np.empty((members.size, k), np.int32)
-        radius, inside = nearest(boxes, self.mass, k, self.neighbours)
-        self.density = inside / radius**3
+        radius, self.density = nearest(boxes, self.mass, k, self.neighbours)
+        radius **= 3
+        self.density /= radius
 
     def clump(self, rows: np.ndarray) -> Clump:
         mass, densest = self.mass[rows], rows[self.density[rows].argmax()]
@@ -137,14 +139,6 @@ class Group:
         return 0.5 * np.einsum("ij,ij->i", v, v) + clump.potential
 
 
-@inline
-def _head(head: np.ndarray, i: int) -> int:
-    while head[i] != i:
-        head[i] = head[head[i]]
-        i = head[i]
-    return i
-
-
 @kernel
 def _candidates(
     by_density: np.ndarray, neighbours: np.ndarray, min_members: int
@@ -162,7 +156,7 @@ def _candidates(
         large = small = -1
         for j in neighbours[i]:
             if head[j] >= 0 and small < 0:
-                large, small = _head(head, j), large
+                large, small = root(head, j), large
         head[i] = tail[i] = i
         if small >= 0 and size[small] > size[large]:
             large, small = small, large

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from nova_mpi.core.particles import Box, Particles, from_fixed_point
+from nova_mpi.core.particles import Box, Particles, from_fixed_point, weights
 from nova_mpi.io.reading import read_particles
 from nova_mpi.parameters.overrides import reading_parameters
 
@@ -33,9 +33,7 @@ class Snapshot:
 
 def masses(particles: Particles, box: Box) -> np.ndarray:
     """Of each particle, in Msun/h."""
-    if particles.equal_masses:
-        return np.full(particles.size, box.particle_mass)
-    return particles.mass[:, 0].astype(np.float64) * box.particle_mass
+    return weights(particles.mass) * box.particle_mass
 
 
 def load_snapshot(path: str | Path, overrides: Sequence[str] = ()) -> Snapshot:

@@ -11,21 +11,17 @@ from nova_mpi.io.checkpoint import Checkpoint
 from nova_mpi.io.hdf5 import open_hdf5
 from nova_mpi.io.run_directory import RunDirectory
 from nova_mpi.parameters import Parameters
-
-_FREE_SECTIONS = ("output", "checkpoint", "movie")
-# These change no equation: a run can move to a machine without PFFT, or try a solve for longer.
-_FREE_KEYS = ("mesh.fft", "gravity.max_cycles")
+from nova_mpi.parameters.free_keys import FREE_SECTIONS, physics_of
 
 
 def refuse_new_physics(parameters: Parameters, before: Mapping[str, Mapping[str, Any]]) -> None:
     """`before` holds the values that the run has used so far, by section and key."""
-    for section, values in parameters.model_dump(mode="json").items():
+    for section, values in physics_of(parameters.model_dump(mode="json")).items():
         for key, value in values.items():
             old = before.get(section, {}).get(key, value)  # a later release may add keys
-            name = f"{section}.{key}"
-            if old != value and section not in _FREE_SECTIONS and name not in _FREE_KEYS:
+            if old != value:
                 raise parameters.error(
-                    name,
+                    f"{section}.{key}",
                     f"a resumed run cannot change its physics ({old!r} to {value!r}). Start a new "
                     "run, from a snapshot if you wish",
                 )
@@ -41,7 +37,7 @@ def as_asked_again(saved: Parameters, asked: Parameters) -> Parameters:
             for section, values in saved.model_dump(mode="json").items()
         },
     )
-    return saved.model_copy(update={name: getattr(asked, name) for name in _FREE_SECTIONS})
+    return saved.model_copy(update={name: getattr(asked, name) for name in FREE_SECTIONS})
 
 
 def keep_past_outputs(parameters: Parameters, past: Sequence[float], a: float) -> Parameters:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import zlib
 from math import isclose
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,12 +18,11 @@ from nova_mpi.initial_conditions.provenance import Provenance
 from nova_mpi.io.catalogue import Catalogue, Findings, Share, load_catalogue
 from nova_mpi.io.names import catalogue_path
 from nova_mpi.parallel.comm import Comm
+from nova_mpi.parameters.free_keys import physics_of
 from nova_mpi.statistics.memory import require_room
 
 if TYPE_CHECKING:
     from nova_mpi.statistics.runs import Run
-
-_NOT_PHYSICS: Any = {"output": True, "checkpoint": True, "mesh": {"fft"}, "gravity": {"max_cycles"}}
 
 
 def find_and_flag(run: Run, settings: Settings | None = None) -> Findings:
@@ -44,7 +43,7 @@ def lineage(provenance: Provenance) -> str:
     """
     words = []
     for parameters in provenance.runs:
-        physics = parameters.model_dump(exclude=_NOT_PHYSICS, exclude_defaults=True)
+        physics = physics_of(parameters.model_dump(exclude_defaults=True))
         text = json.dumps(physics, sort_keys=True, default=lambda path: path.name)
         words.append(f"{zlib.crc32(text.encode()):08x}")
     return "".join(words)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nova_mpi.halos.spurious import MIN_LIMIT_RATIO, MIN_SPHERICITY
+from nova_mpi.halos.spurious import fails_lovell_cuts
 from nova_mpi.parallel.rows import best_of_each
 
 
@@ -27,6 +27,8 @@ def judge_branches(nodes: np.ndarray) -> None:
     grown = 2 * nodes["mass"] >= nodes["mass"][peak]
     first_grown = chosen(np.where(grown, -nodes["a"], -np.inf))
     nodes["branch"], nodes["peak_mass"] = branch, nodes["mass"][peak]
-    nodes["half_mass_sphericity"] = nodes["sphericity"][first_grown]
-    flat = nodes["half_mass_sphericity"] < MIN_SPHERICITY
-    nodes["spurious"] = flat | (nodes["limit_ratio"][peak] < MIN_LIMIT_RATIO)
+    judged = np.empty(len(nodes), [("sphericity", "f8"), ("limit_ratio", "f8")])
+    judged["sphericity"] = nodes["sphericity"][first_grown]
+    judged["limit_ratio"] = nodes["limit_ratio"][peak]
+    nodes["half_mass_sphericity"] = judged["sphericity"]
+    nodes["spurious"] = fails_lovell_cuts(judged)

@@ -19,13 +19,17 @@ class Curve:
         # With the row in a key's lowest bits, a sort in place does the work of an argsort.
         bits = len(position).bit_length()
         self.levels = KEY_LEVELS - -(-bits // 3)
-        keys = hilbert_keys(position)
-        keys &= -1 << bits
-        for start in range(0, len(keys), CHUNK):
-            keys[start : start + CHUNK] |= np.arange(start, min(start + CHUNK, len(keys)))
+        self.order = np.empty(2 * len(position), np.uint32)
+        keys, starts = self.order.view(np.int64), range(0, len(position), CHUNK)
+        for start in starts:
+            chunk = hilbert_keys(position[start : start + CHUNK])
+            keys[start : start + CHUNK] = chunk >> bits << bits | start + np.arange(len(chunk))
         keys.sort()
-        keys &= (1 << bits) - 1
-        self.order = keys.astype(np.uint32)
+        for start in starts:
+            rows = keys[start : start + CHUNK] & (1 << bits) - 1
+            self.order[start : start + len(rows)] = rows
+        del keys
+        self.order.resize(len(position), refcheck=False)
 
     def count_before(self, cells: np.ndarray, level: int) -> np.ndarray:
         """The points before each of these cells, which are numbered along the curve."""

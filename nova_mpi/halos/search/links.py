@@ -7,7 +7,7 @@ from nova_mpi.halos.search.boxes import Boxes, diagonal2, distance2, gap2, outsi
 
 
 @inline
-def _root(parent: np.ndarray, i: int) -> int:
+def root(parent: np.ndarray, i: int) -> int:
     while parent[i] != i:
         parent[i] = parent[parent[i]]
         i = parent[i]
@@ -35,17 +35,17 @@ def link(boxes: Boxes, length: float) -> np.ndarray:
                 break  # each pair is tried once, from its later point
             wanted = gap2(centre, half, leaf, node) <= length2
             if wanted and tight and diagonal2(half, node) <= length2:
-                wanted = _root(parent, start[leaf]) != _root(parent, start[node])
+                wanted = root(parent, start[leaf]) != root(parent, start[node])
             if wanted and node < leaves:
                 node *= 2
                 continue
             for i in range(start[leaf], stop[leaf] if wanted else 0):
                 if outside2(x, i, centre, half, node) > length2:
                     continue
-                a = _root(parent, i)
+                a = root(parent, i)
                 for j in range(start[node], min(stop[node], i)):
                     if parent[j] != a and distance2(x, i, x, j) <= length2:
-                        b = _root(parent, j)
+                        b = root(parent, j)
                         a, b = min(a, b), max(a, b)
                         parent[b] = parent[j] = a
             node = skip(node)
