@@ -25,7 +25,7 @@ class Protohalo(Rule, name="protohalo"):
 
     _MARKED = 0.64  # the cloud-in-cell count of marked particles that a cell needs
     _EARLY = 0.75  # of the mean density: protohalos have a cell for each particle from the start
-    _SWIRLING = 0.4  # the share of particles with a curl; cold matter has 0.1, and noise has 0.7
+    _SWIRLING = 0.4  # a share of particles with a strong curl that only noise reaches
 
     def __init__(self, parameters: Parameters) -> None:
         super().__init__(parameters)
