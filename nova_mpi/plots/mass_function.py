@@ -47,7 +47,7 @@ def draw_mass_function(
         side, label = samples[i].volume ** (1 / 3), f"{label_of(run)} ({len(mass)})"
         if is_cumulative:
             unflagged = halo_masses(catalogues[i], definition, flagged=False)
-            colours.append(_draw_steps(axes, mass, unflagged, side, label))
+            colours.append(draw_steps(axes, mass, unflagged, side, label))
         else:
             n = differential(mass, side, edges)
             m, _, value, low, high = (column[n.halos > 0] for column in n)
@@ -56,7 +56,7 @@ def draw_mass_function(
             colours.append(bars.lines[0].get_color())
 
     _draw_theory(axes, runs, edges, definition, is_cumulative)
-    marked = _mark_scales(axes, runs, colours)
+    marked = mark_scales(axes, runs, colours)
     top = 20 * max(max(len(m), 10) / s.volume for m, s in zip(masses, samples, strict=True))
     name = "n(> M)" if is_cumulative else "dn/dlog$_{10}$M"
     axes.set_xlim(min([edges[0], *(mass / 1.5 for mass in marked)]), edges[-1])
@@ -68,7 +68,7 @@ def draw_mass_function(
         note(axes, "no halos")
 
 
-def _draw_steps(
+def draw_steps(
     axes: Axes, mass: np.ndarray, unflagged: np.ndarray, side: float, label: str
 ) -> ColorType:
     n = cumulative(mass, side)
@@ -95,7 +95,7 @@ def _draw_theory(
             axes.plot(grid, above if is_cumulative else per_decade, style, lw=1, label=label)
 
 
-def _mark_scales(axes: Axes, runs: Sequence[Run], colours: list[ColorType]) -> list[float]:
+def mark_scales(axes: Axes, runs: Sequence[Run], colours: list[ColorType]) -> list[float]:
     """Draws the masses that warm matter singles out, and lists them. Shared ones are grey."""
     marks: dict[str, tuple[str, ColorType]] = {}
     for run, colour in zip(runs, colours, strict=True):
@@ -110,5 +110,12 @@ def _mark_scales(axes: Axes, runs: Sequence[Run], colours: list[ColorType]) -> l
     for i, mark in enumerate(sorted(marks, key=float)):
         text, colour = marks[mark]
         axes.axvline(float(mark), color=colour, ls=":", lw=1)
-        axes.annotate(text, (float(mark), 0.02), (2, 12 * (i % 2)), color=colour, **place)
+        axes.annotate(
+            text,
+            (float(mark), 0.02),
+            (2, 12 * (i % 2)),
+            color=colour,
+            annotation_clip=True,
+            **place,
+        )
     return list(map(float, marks))

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from nova_mpi.plots.canvas import MASS_UNIT, legend, note, panels
-from nova_mpi.plots.mass_function import _draw_steps, _mark_scales
+from nova_mpi.plots.mass_function import draw_steps, mark_scales
 from nova_mpi.plots.profiles import partners
 from nova_mpi.plots.text import label_of
 from nova_mpi.statistics.choosing import chosen_halo
@@ -27,17 +27,19 @@ def subhalos_figure(runs: Sequence[Run], halos: Sequence[int | None]) -> Figure:
 
 def draw_subhalos(axes: Axes, runs: Sequence[Run], rows: list[int]) -> None:
     """By bound mass. `rows` has the host's row in each run, or −1."""
+    host, density = runs[0].catalogue.halos[rows[0]], runs[0].box.cosmology.mean_density
+    lightest = 10 * density * min(sample_of(run).spacing for run in runs) ** 3
     colours, counts = [], []
     for run, row in zip(runs, rows, strict=True):
         guests = run.catalogue.halos[_inside(run.catalogue.halos["host"], row)]
         unflagged = guests[~guests["spurious"] & ~guests["caustic"]]
         label = f"{label_of(run)} ({len(guests) if row >= 0 else 'no match'})"
-        colours.append(_draw_steps(axes, guests["mass"], unflagged["mass"], 1.0, label))
+        colours.append(draw_steps(axes, guests["mass"], unflagged["mass"], 1.0, label))
         counts.append(len(guests))
-    host, density = runs[0].catalogue.halos[rows[0]], runs[0].box.cosmology.mean_density
-    lightest = 10 * density * min(sample_of(run).spacing for run in runs) ** 3
-    marked = _mark_scales(axes, runs, colours)
-    axes.set_xlim(min([lightest, *(mass / 1.5 for mass in marked)]), host["mass"])
+        if len(guests):
+            axes.hlines(len(guests), lightest, guests["mass"].min(), colours[-1])
+    mark_scales(axes, runs, colours)
+    axes.set_xlim(lightest, host["mass"])
     axes.set_ylim(0.5, 3 * max(3, *counts))
     axes.set(xscale="log", yscale="log", xlabel=f"bound mass m [{MASS_UNIT}]", ylabel="N(≥ m)")
     axes.yaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())

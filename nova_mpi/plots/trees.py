@@ -141,8 +141,9 @@ def draw_tree(axes: Axes, past: Past) -> None:
     axes.figure.colorbar(dots, ax=axes, label=f"bound mass [{MASS_UNIT}]", pad=0.02)
     count = f"{len(branches)} of {len(every)}" if len(branches) < len(every) else len(every)
     axes.set(title=label, xlabel=f"branches: {count}", ylabel="scale factor a", xticks=[])
-    axes.set_xlim(-1, len(branches))
-    legend(axes, loc="lower right")
+    early, late = axes.get_ylim()
+    axes.set(xlim=(-1, len(branches)), ylim=(early - 0.1 * (late - early), late))
+    legend(axes, loc="lower center", ncols=3)
 
 
 def _branches(trees: Trees, tip: int, least: float) -> Iterator[np.ndarray]:

@@ -8,7 +8,7 @@ from math import inf
 from typing import Self
 
 import numpy as np
-from scipy.fft import fftfreq, irfft2, rfft2, rfftfreq
+from scipy.fft import dctn, fftfreq, idctn, irfft2, rfft2, rfftfreq
 
 from nova_mpi.core.errors import InputError
 from nova_mpi.core.particles import (
@@ -218,8 +218,7 @@ def particle_map(comm: Comm, particles: Particles, box: Box, view: View) -> np.n
 def quick_density_map(comm: Comm, particles: Particles, box: Box, view: View) -> np.ndarray:
     """As `density_map`, in the time and memory of a histogram, and with no kernel to compile.
 
-    It smooths after projecting, so voids behind a dense structure keep some of their grain. The
-    smoothing wraps around the image, even in a view that is narrower than the box.
+    It smooths after projecting, so voids behind a dense structure keep some of their grain.
     """
     tiers, (width, _, depth) = Tiers.of(comm, particles), view.bounds(box)[1]
     pixel, density = width / view.pixels, np.zeros((view.pixels,) * 2, np.float32)
@@ -231,22 +230,28 @@ def quick_density_map(comm: Comm, particles: Particles, box: Box, view: View) ->
         weigh = _one_each if particles.equal_masses else partial(share, tier)
         image = _histogram(comm, particles, box, view, weigh).astype(np.float32)
         image *= spacing**3 / (pixel**2 * depth)
-        density += _smooth(image, float(spacing / pixel))
+        density += _smooth(image, float(spacing / pixel), periodic=width == box.size)
     return density
 
 
-def _smooth(image: np.ndarray, spacing: float) -> np.ndarray:
-    """`image` is 1 where the particles are `spacing` pixels apart."""
-    k2 = np.add.outer(fftfreq(len(image)) ** 2, rfftfreq(len(image)) ** 2).astype(np.float32)
+def _smooth(image: np.ndarray, spacing: float, periodic: bool) -> np.ndarray:
+    """`image` is 1 where the particles are `spacing` pixels apart. Edges wrap, or else mirror."""
+    n = len(image)
+    if periodic:
+        forward, back, k = rfft2, partial(irfft2, s=(n, n)), (fftfreq(n), rfftfreq(n))
+    else:
+        forward, back, k = dctn, partial(idctn), (np.arange(n) / (2 * n),) * 2
+    k2 = np.add.outer(k[0] ** 2, k[1] ** 2).astype(np.float32)
     sigmas = np.geomspace(0.7, max(0.7, 2 * spacing), 8).tolist()
     windows = [np.exp(np.maximum(-2 * (np.pi * sigma) ** 2 * k2, -30)) for sigma in sigmas]
     # Each pixel's mass takes the first Gaussian that is as wide as the particles' spacing there.
-    modes, left, blurred = rfft2(image), image, np.zeros(k2.shape, np.complex64)
+    modes, left = forward(image), image
+    blurred = np.zeros_like(modes)
     for sigma, window in zip(sigmas[:-1], windows, strict=False):
-        enough = irfft2(modes * window, image.shape) * sigma**2 > (_SMOOTHING * spacing) ** 2
-        blurred += window * rfft2(left * enough)
+        enough = back(modes * window) * sigma**2 > (_SMOOTHING * spacing) ** 2
+        blurred += window * forward(left * enough)
         left = left * ~enough
-    return irfft2(blurred + windows[-1] * rfft2(left), image.shape).clip(0)
+    return back(blurred + windows[-1] * forward(left)).clip(0)
 
 
 def density_range(images: Sequence[np.ndarray]) -> tuple[float, float]:

@@ -60,9 +60,10 @@ def test_a_movie_of_the_box_is_in_order_and_on_one_scale(moving, tmp_path, saved
     command("plot", "movie", moving, "--pixels", 80, "-o", gif := tmp_path / "box.gif")
     shown = [figure.axes[0].images[0] for figure in saved_figures]
     assert len({(image.get_clim(), tuple(image.get_extent())) for image in shown}) == 1
-    places = [brightest(picture) for picture in maps_in(gif)]
-    np.testing.assert_allclose(places[::2], [(0.5, 0.75), (0.075, 0.25)], atol=0.03)
-    assert len(places) == 3
+    light = maps_in(gif).sum(axis=3)[:, ::-1]
+    places = np.array([centre[:2] for centre, _ in PATH.values()]) / 20
+    right, up = (places * light.shape[1]).astype(int).T
+    assert light[:, up, right].argmax(axis=0).tolist() == [0, 1, 2]
 
 
 def test_a_movie_follows_a_halo_over_the_edge_of_the_box(moving, tmp_path, saved_figures):
