@@ -1,6 +1,7 @@
 """One output of a run, with what belongs to it: parameters, halos, theory and history."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 
@@ -116,7 +117,9 @@ class Run:
     @property
     def inputs(self) -> list[Path]:
         """The files that an analysis may read, besides the snapshot and its catalogue."""
-        named = self.parameters.input_paths() if self.parameters else []
+        named = []
+        with suppress(InputError):  # steps, frames and trees are drawn without a snapshot
+            named = list(self.parameters.input_paths()) if self.parameters else []
         beside = (self.directory / name for name in (names.PARAMETERS, names.STEPS, names.SPECTRUM))
         return [*filter(None, (self._table, self._initial)), *(path for _, path in named), *beside]
 
