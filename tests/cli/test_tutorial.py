@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 from PIL import Image
-from support import ENVIRONMENT, TESTS, TIMEOUT
+from support import ENVIRONMENT, TESTS, TIMEOUT, long
 
 import nova_mpi
 
@@ -20,6 +20,7 @@ SMALLER = {
 }
 
 
+@long
 def test_the_tutorial_ends_in_the_tree_of_the_halo_that_it_picked(tmp_path):
     page = (TESTS.parent / "docs" / "tutorial.md").read_text(encoding="utf-8")
     script = "".join(re.findall(r"```sh\n(.*?)```", page, re.DOTALL))
