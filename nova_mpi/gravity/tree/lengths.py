@@ -30,14 +30,14 @@ class Adapting(NamedTuple):
 
 
 @inline
-def _least(support: float, mass: float) -> float:
+def own_least(support: float, mass: float) -> float:
+    """A particle's own mean spacing goes as the cube root of its mass."""
     return min(support * mass ** (1 / 3), 1.0) if mass != 1 else support
 
 
 @kernel
 def least_supports(support: float, mass: np.ndarray) -> np.ndarray:
-    """A particle's own mean spacing goes as the cube root of its mass."""
-    return np.array([_least(support, m) for m in mass])
+    return np.array([own_least(support, m) for m in mass])
 
 
 @kernel
@@ -55,7 +55,7 @@ def adapt(tree: Octree, groups: Groups, adapting: Adapting, lists: Lists) -> np.
         for k, i in enumerate(targets):
             support, least = (
                 points[SUPPORT, i],
-                _least(adapting.least, points[WEIGHT, i]),
+                own_least(adapting.least, points[WEIGHT, i]),
             )
             low, high, measured = 0.0, np.inf, False
             for _ in range(_MOST_ROUNDS):

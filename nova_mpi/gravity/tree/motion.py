@@ -9,6 +9,11 @@ from nova_mpi.compiled.simd import add_rounded_xyz, load_xyz
 from nova_mpi.core.particles import POSITION_BITS, Particles
 from nova_mpi.gravity.solver import LEVELS
 from nova_mpi.gravity.tree.columns import COST, FORCE, OWN_SUPPORT
+from nova_mpi.gravity.tree.lengths import own_least
+
+# An adaptive length changes as the neighbours pass, and steps that suit a fixed one of its size
+# would lose the energy that `conservative` keeps. So only this much of it counts.
+_SHARE_OF_SUPPORT = 1 / 16
 
 
 class Due(NamedTuple):
@@ -31,14 +36,16 @@ def close_steps(particles: Particles, due: Due, closing: np.ndarray, far: np.nda
 
 
 @kernel
-def choose_levels(particles: Particles, due: Due, top: int, limit: float, support: float) -> int:
-    """Level `top` allows accelerations up to `limit` × the support, and each finer level four
-    times the last. Returns the finest that is taken."""
-    carried, finest = particles.carried, top
+def choose_levels(particles: Particles, due: Due, top: int, limit: float, least: float) -> int:
+    """Level `top` allows accelerations up to `limit` × the least support, and each finer level
+    four times the last. Returns the finest that is taken."""
+    carried, mass, finest = particles.carried, particles.mass, top
     for k, i in enumerate(due.rows):
         x, y, z = due.answers[k, 0], due.answers[k, 1], due.answers[k, 2]
         acceleration, level = np.sqrt(x * x + y * y + z * z), top
-        allowed = limit * (carried[i, OWN_SUPPORT] if carried.shape[1] > OWN_SUPPORT else support)
+        allowed = limit * (own_least(least, mass[i, 0]) if mass.shape[1] else least)
+        if carried.shape[1] > OWN_SUPPORT:
+            allowed = max(allowed, limit * _SHARE_OF_SUPPORT * carried[i, OWN_SUPPORT])
         while acceleration > allowed and level < LEVELS - 1:
             allowed, level = 4 * allowed, level + 1
         particles.level[i], finest = level, max(finest, level)

@@ -9,7 +9,7 @@ from nova_mpi.refinement.anisotropy import uniform_scatter
 REACH_IN_CELLS = 4  # of the FFT's mesh: where the short-range force ends
 SUPPORT_IN_PLUMMERS = 2.8  # the spline then has the central potential of Plummer's sphere
 _ROOM_TO_GROW = 1.5  # an adaptive support may grow to at least this × that at the mean density
-_ETA_IN_SCATTERS = 3  # chance alone puts λmax/λmin about this many σ_q above 1
+_ETA_IN_SCATTERS = 3  # σ_q above 1: uniform neighbours pass three times in four
 
 
 def least_support(parameters: Parameters, box: Box) -> float:

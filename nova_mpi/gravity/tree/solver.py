@@ -137,6 +137,7 @@ class TreeSolver:
     def _first_guess(self) -> None:
         """The tree's accuracy is relative to the last force, so a run begins with a rough one."""
         particles = self.particles
+        particles.level[:] = self.base  # a snapshot brings the levels of its own run
         carried = np.zeros((particles.size, OWN_FACTOR + 1 if self._differ else OWN_SUPPORT), "f4")
         carried[:, FORCE] = 1e20
         if not particles.equal_masses:
