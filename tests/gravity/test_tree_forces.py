@@ -86,7 +86,7 @@ def test_the_energy_with_fixed_softening_has_no_term_of_a_particle_with_itself(u
 
 def test_an_isolated_halo_keeps_its_energy_ten_times_better_with_the_conservative_terms():
     adaptive, conservative = (
-        halo_energy_error(kind, 1000, heat=1.0, seed=0) for kind in ("adaptive", "conservative")
+        halo_energy_error(kind, 1000, heat=0.5, seed=0) for kind in ("adaptive", "conservative")
     )
     assert conservative < adaptive / 10
 

@@ -27,6 +27,7 @@ from nova_mpi.parallel.backends import make_fft
 from nova_mpi.parameters import Parameters
 
 _STEPS_BETWEEN_MOVES = 4  # base steps: where a particle is held affects only the traffic
+_CONSERVATIVE_STEP = 0.5  # over that of the other softenings
 _SAMPLE = 1 << 12  # particles that stand for all of a rank's
 
 
@@ -207,6 +208,8 @@ class TreeSolver:
     def _choose_levels(self, step: Step) -> None:
         span = log(step.a_end / step.a)
         limit = self._step_squared(step.a) / (SUPPORT_IN_PLUMMERS * span**2)
+        if self._adapting.conservative:  # or in a collapse the steps' error would hide its gain
+            limit *= _CONSERVATIVE_STEP**2
         finest = motion.choose_levels(self.particles, self._due, step.top, limit, self._support)
         self._finest = self.comm.max(finest)
         self._finest_met = max(self._finest_met, self._finest)
