@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from small_run import assert_same_run, prepare, snapshots, steps, wait_until
-from support import ENVIRONMENT, TESTS, nova
+from support import ENVIRONMENT, TESTS, TIMEOUT, nova
 
 pytestmark = pytest.mark.skipif(
     "NOVA_TEST_CLUSTER" not in os.environ, reason="needs the SLURM that `make test-slurm` starts"
@@ -58,7 +58,7 @@ def _submit_from(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def _slurm(*command, stdin=subprocess.DEVNULL):
+def _slurm(*command, terminal=None):
     from mpi4py import MPI
 
     places = [Path.cwd(), Path(sys.executable).parent, ENVIRONMENT["PATH"]]
@@ -66,7 +66,9 @@ def _slurm(*command, stdin=subprocess.DEVNULL):
         "PATH": os.pathsep.join(map(str, places)),
         "SLURM_MPI_TYPE": "pmix" if MPI.get_vendor()[0] == "Open MPI" else "pmi2",
     }
-    return subprocess.check_output(command, env=env, stdin=stdin, text=True, timeout=120).strip()
+    streams = {"stdin": terminal or subprocess.DEVNULL, "stdout": terminal or subprocess.PIPE}
+    done = subprocess.run(command, env=env, text=True, timeout=TIMEOUT, check=True, **streams)
+    return (done.stdout or "").strip()
 
 
 def _submit(template, *arguments, options=()):
@@ -165,10 +167,12 @@ def test_an_interactive_shell_runs_serial_commands_and_parallel_ones():
         "from nova_mpi.parallel.launch import join_job\n"
         "if (comm := join_job()).is_root: print(comm.size, file=open('sizes', 'a'))"
     )
-    typed = "python ranks.py; mpirun -n 3 python ranks.py; srun --overlap python ranks.py; true"
+    # The step's second task has no terminal, and ends at once, as its shell would.
+    commands = (f"{launcher} python ranks.py" for launcher in ("", "mpirun -n 3", "srun --overlap"))
+    typed = "; ".join(["[ -t 0 ] || exit 0", *commands, "true"])
     ours, theirs = pty.openpty()
     try:
-        _slurm("srun", "--nodes=1", "--ntasks=2", "--pty", "bash", "-c", typed, stdin=theirs)
+        _slurm("srun", "--nodes=1", "--ntasks=2", "--pty", "bash", "-c", typed, terminal=theirs)
     finally:
         os.close(ours)
         os.close(theirs)
