@@ -17,9 +17,10 @@ set -euo pipefail
 
 # Load your site's modules and activate your Python environment here, or before sbatch.
 
-# `scancel --signal` reaches only job steps, and mpirun starts none. This one passes the signal on.
+# `scancel --signal` reaches job steps, but not mpirun. This step passes the signal on.
+export SLURM_OVERLAP=1  # so that it takes no core from a step that mpirun may start
 relay='trap "kill -USR1 $0" USR1; while [ -e "/proc/$0" ]; do sleep 1 & wait; done'
-srun --ntasks=1 --overlap --mpi=none --quiet sh -c "$relay" $$ 2>/dev/null &
+srun --ntasks=1 --mpi=none --quiet sh -c "$relay" $$ 2>/dev/null &
 
 # On one node, the mpirun of the MPICH wheel serves as well as the site's.
 exec mpirun -n "$SLURM_NTASKS" nova-mpi run "$@"

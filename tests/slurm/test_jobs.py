@@ -168,8 +168,8 @@ def test_an_interactive_shell_runs_serial_commands_and_parallel_ones():
         "if (comm := join_job()).is_root: print(comm.size, file=open('sizes', 'a'))"
     )
     # The step's second task has no terminal, and ends at once, as its shell would.
-    commands = (f"{launcher} python ranks.py" for launcher in ("", "mpirun -n 3", "srun --overlap"))
-    typed = "; ".join(["[ -t 0 ] || exit 0", *commands, "true"])
+    commands = (f"{launcher} python ranks.py" for launcher in ("", "mpirun -n 3", "srun"))
+    typed = "; ".join(["[ -t 0 ] || exit 0", "export SLURM_OVERLAP=1", *commands, "true"])
     ours, theirs = pty.openpty()
     try:
         _slurm("srun", "--nodes=1", "--ntasks=2", "--pty", "bash", "-c", typed, terminal=theirs)
