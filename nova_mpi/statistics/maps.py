@@ -8,7 +8,7 @@ from math import inf
 from typing import Self
 
 import numpy as np
-from scipy.fft import dctn, fftfreq, idctn, irfft2, rfft2, rfftfreq
+from scipy.fft import fftfreq, irfft2, rfft2, rfftfreq
 
 from nova_mpi.core.errors import InputError
 from nova_mpi.core.particles import (
@@ -33,6 +33,7 @@ NEIGHBOURS = 16
 _SMOOTHING, _VOID_SMOOTHING = 0.55, 1.0
 _FARTHEST = 6.0  # of the coarsest spacings; capped here, so that ranks need few ghosts
 _TAIL = 4  # σ
+_MOST_PIXELS = 8192
 _SLAB = 128  # mean spacings: a deeper box would hide its own structure
 _SMOOTHING_BYTES, _PIXEL_BYTES = 150, 24  # at the peak, for each particle and pixel
 _UNIT_MASS = 2.0**20  # integer masses have the same sum in any order
@@ -58,8 +59,8 @@ class View:
         for name, length in (("width", self.width), ("depth", self.depth)):
             if length is not None and not 0 < length < inf:
                 raise InputError(f"{name}: must be a positive number")
-        if self.pixels not in range(16, 8193):
-            raise InputError("pixels: must be a whole number from 16 to 8192")
+        if self.pixels not in range(16, _MOST_PIXELS + 1):
+            raise InputError(f"pixels: must be a whole number from 16 to {_MOST_PIXELS}")
 
     def around(self, centre: Sequence[float], width: float) -> Self:
         """With these for the centre and the width, where it leaves them open."""
@@ -221,7 +222,11 @@ def quick_density_map(comm: Comm, particles: Particles, box: Box, view: View) ->
     It smooths after projecting, so voids behind a dense structure keep some of their grain.
     """
     tiers, (width, _, depth) = Tiers.of(comm, particles), view.bounds(box)[1]
-    pixel, density = width / view.pixels, np.zeros((view.pixels,) * 2, np.float32)
+    # The smoothing wraps around the image, so a view narrower than the box gets a margin.
+    n, pixel = view.pixels, float(width / view.pixels)
+    pad = min(n // 8, int((box.size - width) / (2 * pixel)), (_MOST_PIXELS - n) // 2)
+    view = replace(view, width=width + 2 * pad * pixel, depth=depth, pixels=n + 2 * pad)
+    density = np.zeros((view.pixels,) * 2, np.float32)
 
     def share(tier: int, mass: np.ndarray) -> np.ndarray:
         return (tiers.of_each(mass) == tier) * mass[:, 0] / (tiers.lightest * 8**tier)
@@ -230,28 +235,22 @@ def quick_density_map(comm: Comm, particles: Particles, box: Box, view: View) ->
         weigh = _one_each if particles.equal_masses else partial(share, tier)
         image = _histogram(comm, particles, box, view, weigh).astype(np.float32)
         image *= spacing**3 / (pixel**2 * depth)
-        density += _smooth(image, float(spacing / pixel), periodic=width == box.size)
-    return density
+        density += _smooth(image, spacing / pixel)
+    return density[pad : pad + n, pad : pad + n]
 
 
-def _smooth(image: np.ndarray, spacing: float, periodic: bool) -> np.ndarray:
-    """`image` is 1 where the particles are `spacing` pixels apart. Edges wrap, or else mirror."""
-    n = len(image)
-    if periodic:
-        forward, back, k = rfft2, partial(irfft2, s=(n, n)), (fftfreq(n), rfftfreq(n))
-    else:
-        forward, back, k = dctn, partial(idctn), (np.arange(n) / (2 * n),) * 2
-    k2 = np.add.outer(k[0] ** 2, k[1] ** 2).astype(np.float32)
+def _smooth(image: np.ndarray, spacing: float) -> np.ndarray:
+    """`image` is 1 where the particles are `spacing` pixels apart."""
+    k2 = np.add.outer(fftfreq(len(image)) ** 2, rfftfreq(len(image)) ** 2).astype(np.float32)
     sigmas = np.geomspace(0.7, max(0.7, 2 * spacing), 8).tolist()
     windows = [np.exp(np.maximum(-2 * (np.pi * sigma) ** 2 * k2, -30)) for sigma in sigmas]
     # Each pixel's mass takes the first Gaussian that is as wide as the particles' spacing there.
-    modes, left = forward(image), image
-    blurred = np.zeros_like(modes)
+    modes, left, blurred = rfft2(image), image, np.zeros(k2.shape, np.complex64)
     for sigma, window in zip(sigmas[:-1], windows, strict=False):
-        enough = back(modes * window) * sigma**2 > (_SMOOTHING * spacing) ** 2
-        blurred += window * forward(left * enough)
+        enough = irfft2(modes * window, image.shape) * sigma**2 > (_SMOOTHING * spacing) ** 2
+        blurred += window * rfft2(left * enough)
         left = left * ~enough
-    return back(blurred + windows[-1] * forward(left)).clip(0)
+    return irfft2(blurred + windows[-1] * rfft2(left), image.shape).clip(0)
 
 
 def density_range(images: Sequence[np.ndarray]) -> tuple[float, float]:
