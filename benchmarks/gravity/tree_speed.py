@@ -88,8 +88,8 @@ def main() -> None:
 
     nova("ics", "start", options.start, options.until)
     start = directory / "start" / "initial_conditions.hdf5"
-    just_after = 1.001 * nova_mpi.load_snapshot(start).box.a
-    # Each code first takes a step untimed: ours compiles, and Gadget-4 tabulates its Ewald sums.
+    just_after = 1.05 * nova_mpi.load_snapshot(start).box.a
+    # Each code first takes some steps untimed: ours compiles, and Gadget-4 tabulates Ewald sums.
     nova("run", "tree", start, just_after)
     times = {"tree": nova("run", "tree", start, options.until)}
     if options.gadget:
