@@ -15,9 +15,9 @@ from nova_mpi.parallel.launch import join_job
 moment, dice = sys.argv.pop(1), random.Random(sys.argv.pop(1))
 # What names the file operations of each moment, and how many of them may pass.
 word, fewest, most = {
-    "snapshot": (".snapshot_", 5, 8),
+    "snapshot": (".snapshot_", 3, 4),  # two for each piece that rank 0 writes
     "checkpoint": ("checkpoints/.step_", 1, 24),
-    "step": ("steps.csv", 2, 4),
+    "step": ("steps.csv", 6, 10),  # a resume takes four, and each row two
 }[moment]
 countdown = dice.randint(fewest, most)
 
