@@ -20,14 +20,17 @@ class Loan:
     finer. Every method is collective."""
 
     def __init__(self, comm: Comm, grid: Grid, particles: Particles, top: int) -> None:
-        self._comm = comm
+        self._comm, self._particles, self._top = comm, particles, top
         own, cost = _tally(particles, top, grid.level)
         self.plan = make_plan(comm.sum(cost), grid, comm.size)
         self._rows, self._sent = _choose_rows(
             particles.position, own, self.plan, grid.level, comm.size
         )
         self._received = comm.swap_counts(self._sent)
-        self.records = self._send(_pack(particles, self._rows, top))  # see columns.py
+
+    def records(self) -> np.ndarray:
+        """Borrows the particles. columns.py says what a record holds."""
+        return self._send(_pack(self._particles, self._rows, self._top))
 
     def borrow(self, values: np.ndarray) -> np.ndarray:
         """From one value for each of a rank's own particles, one for each of its `records`."""

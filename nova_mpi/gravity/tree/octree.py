@@ -51,7 +51,8 @@ class Octree(NamedTuple):
 def build_octree(records: np.ndarray, level: int, softenings: bool) -> tuple[Octree, np.ndarray]:
     """Also returns the record of each of the tree's particles.
 
-    With `softenings`, the tree has room for them, and needs `set_softenings`.
+    With `softenings`, the tree has room for them, and needs `set_softenings`. Records that the
+    caller does not keep are freed before the nodes are made.
     """
     counts = count_by_cell(records, level)
     room, octs = 2 + np.count_nonzero(counts) + len(records) // _LEAF * 2, 0
@@ -59,9 +60,11 @@ def build_octree(records: np.ndarray, level: int, softenings: bool) -> tuple[Oct
         links = np.zeros((room, 24), np.int32)
         order, roots, octs = _split(records, level, np.cumsum(counts) - counts, counts, links)
         room *= 4
+    links = links[:octs].copy()
     points = np.zeros((FACTOR + 1 if softenings else WEIGHT + 1, len(records) + 8), np.float32)
     due = _place(records, order, level, points)
-    return Octree(level, roots, links[:octs], _measure(links[:octs], points), points, due), order
+    del records
+    return Octree(level, roots, links, _measure(links, points), points, due), order
 
 
 @kernel
@@ -77,7 +80,7 @@ def _split(
         stops[cell] += 1
     roots, octs = np.zeros(len(counts), np.int32), 1
     unsplit = np.empty((len(links), 3), np.int32)  # by oct: its particles, and the bit to sort by
-    scratch, place = np.empty((2, len(order)), np.uint32), np.empty(8, np.uint32)
+    scratch, place = np.empty((2, counts.max()), np.uint32), np.empty(8, np.uint32)
     for cell in range(len(counts)):
         if counts[cell] == 0:
             continue

@@ -33,6 +33,7 @@ _TINY = 1e-12  # for particles in one place
 class Summing(NamedTuple):
     accuracy: float  # the error allowed of a node, as a share of the target's last force
     support: float  # of all particles, if the tree has no softenings
+    conservative: bool
     energy: bool  # whether Σ m φ is wanted
 
 
@@ -57,11 +58,11 @@ def sum_forces(
         for k, i in enumerate(targets):
             # Constant flags, so that each call compiles to a loop of its own.
             if differ:
-                sums = _sum(points, i, sources, size, points[SUPPORT, i], True, summing.energy)
+                sums = _sum(points, i, sources, size, summing, True, summing.energy)
             elif summing.energy:
-                sums = _sum(points, i, sources, size, summing.support, False, True)
+                sums = _sum(points, i, sources, size, summing, False, True)
             else:
-                sums = _sum(points, i, sources, size, summing.support, False, False)
+                sums = _sum(points, i, sources, size, summing, False, False)
             for axis in range(3):
                 answers[first + k, axis] = sums[axis]
             answers[first + k, 3] = size * (1 + _WALK_COST / len(targets)) / _PAIRS_FOR_A_COST
@@ -75,11 +76,12 @@ def _sum(
     i: int,
     sources: np.ndarray,
     size: int,
-    support: float,
+    summing: Summing,
     differ: bool,
     energy: bool,
 ) -> tuple[float, float, float, float]:
     """One target's acceleration and potential."""
+    support = points[SUPPORT, i] if differ else summing.support
     own, over_h = splat(support), splat(2 / support)
     ax = ay = az = phi = splat(0.0)
     # The root and the division are slow to finish, so each is begun a round before it is needed.
@@ -94,13 +96,13 @@ def _sum(
         other = load_at(sources, SUPPORT, j) if differ else own
         widest = maximum(own, other)
         if above(widest * widest, r2):
-            pull, potential = (
-                spline_pull(r, over_r3, over_h),
-                spline_potential(r, over_r3 * r2, over_h),
-            )
+            pull = spline_pull(r, over_r3, over_h)
+            if energy:
+                potential = spline_potential(r, over_r3 * r2, over_h)
             if differ:
                 other = 2.0 / other
                 pull = 0.5 * (pull + spline_pull(r, over_r3, other))
+            if differ and summing.conservative:
                 slopes = points[FACTOR, i] * weight(r * over_h)[1]
                 slopes = slopes + load_at(sources, FACTOR, j) * weight(r * other)[1]
                 extra = slopes / (-2 * points[WEIGHT, i] * r - _TINY)

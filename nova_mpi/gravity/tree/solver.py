@@ -157,8 +157,7 @@ class TreeSolver:
         softenings = particles.carried[:, OWN_SUPPORT:]
         loan = Loan(self.comm, self._grid, particles, top)
         watch.charge("domain")
-        tree, order = build_octree(loan.records, self._grid.level, self._differ)
-        del loan.records
+        tree, order = build_octree(loan.records(), self._grid.level, self._differ)
         groups, lists = find_groups(tree, loan.plan, self.comm.rank), make_lists(tree)
         targets = order[groups.targets]
         watch.charge("refine")
@@ -169,11 +168,13 @@ class TreeSolver:
             rows, found = loan.give_back(targets, adapt(tree, groups, self._adapting, lists))
             softenings[rows] = found
             set_softenings(tree, order, loan.borrow(softenings))
+        del order
         watch.charge("deposit")
 
-        summing = Summing(gravity.force_accuracy, self._support, top == self.base)
+        conservative = self._adapting.conservative
+        summing = Summing(gravity.force_accuracy, self._support, conservative, top == self.base)
         answers, energy = sum_forces(tree, groups, summing, lists)
-        del tree, order, groups, lists
+        del tree, groups, lists
         if top == self.base:
             energy += self._self_energy()
             self._potential += (

@@ -1,5 +1,6 @@
 """Walking the tree: once for each group of nearby targets, which then share one list of sources."""
 
+import mmap
 from typing import NamedTuple
 
 import numpy as np
@@ -43,17 +44,25 @@ class Opening(NamedTuple):
 
 
 class Lists(NamedTuple):
-    """Room for a walk. Memory that is never reached costs nothing."""
+    """Room for a walk. It would hold every particle, but few walks reach far into it."""
 
     sources: np.ndarray  # as `Octree.points`, but from the corner of the group's cell
     queue: np.ndarray  # the links of the nodes that have been opened
+    near: np.ndarray  # for the search for one target's neighbours
 
 
 def make_lists(tree: Octree) -> Lists:
     images = AROUND if tree.level < 2 else 1  # so few cells are their own neighbours
     columns, particles = tree.points.shape
-    sources = np.empty((columns, images * particles + _PADDING), np.float32)
-    return Lists(sources, np.empty((3, 8 * len(tree.links) + 8), np.int32))
+    room = _untouched(columns + 2, images * particles + _PADDING, np.float32)
+    return Lists(room[:columns], _untouched(3, 8 * len(tree.links) + 8, np.int32), room[columns:])
+
+
+def _untouched(rows: int, columns: int, dtype: type) -> np.ndarray:
+    """An array whose pages cost nothing until they are used. `np.empty` would take pages that
+    other arrays have used and freed, and so drive the next array to new ones."""
+    pages = mmap.mmap(-1, rows * columns * np.dtype(dtype).itemsize, mmap.MAP_PRIVATE)
+    return np.ndarray((rows, columns), dtype, pages)
 
 
 @kernel
@@ -64,7 +73,7 @@ def find_groups(tree: Octree, plan: Plan, rank: int) -> Groups:
     for i in range(size):
         due[before[i]] = i
         before[i + 1] = before[i] + (tree.due[i] > 0)
-    edges, cells = np.empty(size + 1, np.int32), np.empty(size, np.int32)
+    edges, cells = np.empty(8 * len(links) + 1, np.int32), np.empty(8 * len(links), np.int32)
     edges[0] = 0
     stack, groups = np.empty((8 * 32, 3), np.int32), 0
     for cell in range(len(tree.roots)):
@@ -91,7 +100,7 @@ def find_groups(tree: Octree, plan: Plan, rank: int) -> Groups:
                     due[edges[groups] + k] = due[before[first] + k]
                 cells[groups], edges[groups + 1] = cell, edges[groups] + targets
                 groups += 1
-    return Groups(due[: edges[groups]], edges[: groups + 1], cells[:groups])
+    return Groups(due[: edges[groups]].copy(), edges[: groups + 1], cells[:groups])
 
 
 @inline
@@ -135,7 +144,7 @@ def gather(
 ) -> int:
     """Lists the sources within `reach` of any target, and pads the list. Returns its length."""
     points, nodes, links = tree.points, tree.nodes, tree.links
-    sources, queue = lists
+    sources, queue = lists.sources, lists.queue
     box = _bounds(points, targets, 0), _bounds(points, targets, 1), _bounds(points, targets, 2)
     size = 0
     for k in range(AROUND):
