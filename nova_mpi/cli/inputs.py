@@ -10,6 +10,14 @@ from nova_mpi.cli.options import NodeCount, Overrides, ParameterFile, positive
 
 app = typer.Typer()
 
+_TREE = """\
+# The {name} example, with the tree solver.
+
+[gravity]
+solver = "tree"
+softening = "fixed"          # or adaptive | conservative | nova
+softening_length = 0.0333    # Plummer-equivalent, in mean particle spacings"""
+
 
 class Example(StrEnum):
     wdm = "wdm"
@@ -18,14 +26,32 @@ class Example(StrEnum):
     pancake = "pancake"
 
 
+class Solver(StrEnum):
+    mesh = "mesh"
+    tree = "tree"
+
+
 @app.command()
-def init(name: Annotated[Example, typer.Argument(help="The kind of run.")]) -> None:
+def init(
+    name: Annotated[Example, typer.Argument(help="The kind of run.")],
+    solver: Annotated[Solver, typer.Option(help="Of gravity.")] = Solver.mesh,
+) -> None:
     """Print a commented parameter file."""
     from nova_mpi.parallel.comm import world
 
     if world().is_root:
-        example = files("nova_mpi") / "parameters/examples" / f"{name}.toml"
-        print(example.read_text(encoding="utf-8"), end="")
+        print(_example(name) if solver is Solver.mesh else _for_the_tree(name), end="")
+
+
+def _example(name: str) -> str:
+    return (files("nova_mpi") / "parameters/examples" / f"{name}.toml").read_text(encoding="utf-8")
+
+
+def _for_the_tree(name: str) -> str:
+    """The example without its heading and the mesh's sections. Blank lines part them all."""
+    _, *sections = _example(name).split("\n\n")
+    shared = [text for text in sections if not text.startswith(("[mesh]", "[refinement]"))]
+    return "\n\n".join([_TREE.format(name=name), *shared])
 
 
 @app.command()

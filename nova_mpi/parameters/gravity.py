@@ -9,8 +9,8 @@ from nova_mpi.parameters.section import Section
 
 class Gravity(Section):
     """The solver. A key that belongs to the other one is an error: `[refinement]`,
-    `mesh.max_level` and `time.free_fall` are the mesh's too, and `time.step_accuracy` the
-    tree's."""
+    `time.free_fall` and all of `[mesh]` but `base_level` and `fft` are the mesh's too, and
+    `time.step_accuracy` the tree's."""
 
     solver: Literal["mesh", "tree"] = "mesh"
     """The adaptive mesh, or [TreePM between softened particles](tree.md)."""
@@ -37,7 +37,7 @@ class Gravity(Section):
 # By solver and section. All other keys belong to both.
 _OWN_KEYS: dict[str, dict[str, set[str] | bool]] = {
     "mesh": {
-        "mesh": {"max_level"},
+        "mesh": {"extra_levels", "max_level", "smallest_cell"},
         "refinement": True,
         "gravity": {"tolerance", "max_cycles"},
         "time": {"free_fall"},

@@ -29,6 +29,16 @@ def test_each_example_passes_the_check(tmp_path, name):
     assert [path.name for path in tmp_path.iterdir()] == ["run.toml"]
 
 
+@pytest.mark.parametrize("name", ["wdm", "cdm", "valinia", "pancake"])
+def test_each_example_has_the_same_start_and_outputs_with_the_tree(tmp_path, name):
+    for solver in ("mesh", "tree"):
+        (tmp_path / solver).write_text(nova("init", name, "--solver", solver).stdout)
+    mesh, tree = (load_parameters(tmp_path / solver) for solver in ("mesh", "tree"))
+    assert (mesh.gravity.solver, tree.gravity.solver) == ("mesh", "tree")
+    for section in ("cosmology", "initial_conditions", "output"):
+        assert getattr(tree, section) == getattr(mesh, section)
+
+
 def test_the_saved_spectrum_gives_the_particles_that_camb_gave(tmp_path):
     path = tmp_path / "run.toml"
     path.write_text(nova("init", "wdm").stdout)

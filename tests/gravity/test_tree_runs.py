@@ -108,6 +108,8 @@ def test_a_resume_between_outputs_keeps_the_bits(finished, tmp_path):
     [
         ("tree", "refinement.rule=nova"),
         ("tree", "mesh.max_level=9"),
+        ("tree", "mesh.extra_levels=1"),
+        ("tree", "mesh.smallest_cell=0.1"),
         ("tree", "gravity.tolerance=1e-4"),
         ("tree", "time.free_fall=0.3"),
         ("mesh", "gravity.softening=fixed"),
