@@ -56,7 +56,12 @@ FIELDS = (
         a_exponent=0.5,
     ),
     Field("ParticleIDs", np.uint64, lambda p, box: p.ids, "Unique identifier"),
-    Field("RefinementLevel", np.uint8, lambda p, box: p.level, "Mesh level that gave the force"),
+    Field(
+        "RefinementLevel",
+        np.uint8,
+        lambda p, box: p.level,
+        "Mesh level that gave the force. With the tree solver, l of the time step: 2^-l base steps",
+    ),
 )
 MASSES = Field(
     "Masses",
