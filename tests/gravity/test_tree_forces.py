@@ -129,6 +129,24 @@ def test_nova_shrinks_a_length_only_among_isotropic_neighbours(shape):
     assert shrinkage["nova"] == pytest.approx(1 / 3 if shape == "ball" else 1, rel=0.02)
 
 
+def test_the_energy_under_nova_is_that_of_the_lengths_that_it_has_kept():
+    """The particles fall to half their distances from a corner, and most lengths lag behind."""
+    x, mass = (clustered(400) + 0.5) % 1 - 0.5, masses(400, False)[1]
+    leapfrog = start(x % 1, -1e4 * x, softening="nova", softening_length=1e-3, force_accuracy=1e-9)
+    evolve(leapfrog, 1 + 5e-5)
+    particles = in_order(leapfrog.particles)
+    x = from_fixed_point(particles.position)
+    h = particles.carried[:, OWN_SUPPORT].astype(float) / 4  # the reach is half the box
+    lag = h / ewald.adaptive_lengths(x, 60, least_lengths(mass, 1e-3), most=0.25)
+    assert lag.min() > 0.999 and np.median(lag) > 1.5
+    reported = leapfrog.state().scalars["energy"]["potential"]
+    assert reported == pytest.approx(1.5 * ewald.energy(x, mass, h), rel=1e-3)
+
+
+def test_a_halo_in_equilibrium_keeps_its_energy_to_a_few_percent_under_nova():
+    assert halo_energy_error("nova", 1000, heat=1.0, seed=0) < 0.02
+
+
 @given(
     arrays(
         np.uint32,

@@ -4,8 +4,9 @@ import tomllib
 
 import numpy as np
 import pytest
+import tomli_w
 from engine import wrapped
-from small_run import assert_same_run, prepare
+from small_run import assert_same_run, prepare, steps
 from support import nova
 
 import nova_mpi
@@ -77,6 +78,22 @@ def test_the_halo_forms_again_from_light_particles_alone(parent, zoom):
     np.testing.assert_allclose(
         snapshot.mass[distance < new["r200c"]], before.box.particle_mass / 8, rtol=1e-6
     )
+
+
+def test_a_zoom_by_the_tree_makes_the_halo_that_the_mesh_makes(parent, zoom, tmp_path):
+    table = tomllib.loads(parent.with_suffix(".toml").read_text())
+    del table["mesh"], table["refinement"]
+    table["gravity"] = {"solver": "tree", "softening_length": 0.1}
+    (tmp_path / "parent.toml").write_text(tomli_w.dumps(table))
+    tree_parent = nova_mpi.run(tmp_path / "parent.toml").directory
+    (tmp_path / "zoom.toml").write_text(zoom_file(serial(), tree_parent, 0, 1, 2.0))
+    tree_zoom = nova_mpi.run(tmp_path / "zoom.toml").directory
+    assert nova_mpi.load_parameters(tree_zoom / "parameters.toml").gravity.solver == "tree"
+    mesh, tree = (nova_mpi.load_catalogue(d / "halos_000.hdf5").halos[0] for d in (zoom, tree_zoom))
+    shift = np.linalg.norm(wrapped((tree["position"] - mesh["position"]) / BOX)) * BOX
+    assert shift < mesh["r200c"] / 2 and tree["contamination"] == 0
+    assert tree["m200m"] == pytest.approx(mesh["m200m"], rel=0.15)
+    assert abs(float(steps(tree_zoom)[-1]["energy_error"])) < 0.01
 
 
 def test_a_zoom_resumes_on_other_ranks_with_the_same_bits(file):
