@@ -45,8 +45,8 @@ def draw(experiment: Experiment) -> Figure:
             axes.loglog(MASSES, above.clip(1e-9), colours[name], label=name)
             counts = np.histogram(mass / run.box.particle_mass, EDGES)[0]
             rows.append((solver, name, *counts, len(spurious_halos(run))))
-        theory, _ = run.theory.mass_function(MASSES, run.box, "vir", True)
-        axes.plot(MASSES, theory, "k-.", lw=0.8, label="warm theory")
+        theory, _ = run.theory.mass_function(MASSES, run.box, "vir", "Stücker")
+        axes.plot(MASSES, theory, "k-.", lw=0.8, label="Stücker et al.")
         axes.set(xlim=MASSES[[0, -1]], ylim=(0.5 / box_size**3, 0.03))
         axes.set(xlabel=f"M$_{{vir}}$ [{MASS_UNIT}]", ylabel="n(> M) [(h/Mpc)$^3$]")
         axes.set_title(f"{solver}, {experiment.particles}³ in {box_size:g} Mpc/h")
