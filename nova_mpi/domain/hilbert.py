@@ -32,7 +32,18 @@ def _state_machine() -> np.ndarray:
     return table
 
 
+def _three_levels(table: np.ndarray) -> np.ndarray:
+    """Entry [state, 64x + 8y + z] is 512 × (the state in that cell of 8³) + (its place)."""
+    state, x, y, z = np.indices((len(table), 8, 8, 8))
+    place = np.zeros_like(state)
+    for bit in (2, 1, 0):
+        entry = table[state, (x >> bit & 1) << 2 | (y >> bit & 1) << 1 | (z >> bit & 1)]
+        state, place = entry >> 3, place << 3 | entry & 7
+    return (state << 9 | place).reshape(-1, 512).astype(np.int16)
+
+
 _STATES = _state_machine()
+_LEAPS = _three_levels(_STATES)
 
 
 @inline
@@ -48,9 +59,13 @@ def first_key(x: int, y: int, z: int, level: int) -> int:
 
 @inline
 def position_key(position: np.ndarray, i: int) -> int:
-    shift = POSITION_BITS - KEY_LEVELS
     x, y, z = np.int64(position[i, 0]), np.int64(position[i, 1]), np.int64(position[i, 2])
-    return first_key(x >> shift, y >> shift, z >> shift, KEY_LEVELS)
+    key = state = 0
+    for bit in range(POSITION_BITS - 3, POSITION_BITS - 3 - KEY_LEVELS, -3):
+        entry = _LEAPS[state, (x >> bit & 7) << 6 | (y >> bit & 7) << 3 | (z >> bit & 7)]
+        key = key << 9 | entry & 511
+        state = entry >> 9
+    return key
 
 
 @inline
