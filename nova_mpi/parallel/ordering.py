@@ -31,7 +31,7 @@ def stream_in_order(
     `keys` are uint64, and unique over all ranks. Piece i is rows `edges[i]` to `edges[i + 1]` of
     their order, and piece 0 comes to rank 0. `columns_of(rows)` gives some of this rank's rows.
     """
-    order = np.argsort(keys)
+    order = _order_of(keys)
     rows_before = _row_finder(comm, keys, order, edges[-1])
     # Up to one piece for each rank at a time. Each has a team of ranks, whose first one writes.
     for first in range(0, len(edges) - 1, comm.size):
@@ -60,11 +60,27 @@ def stream_in_order(
                 yield Chunk(first + int(team), int(starts[rank] - piece_edges[team]), columns)
 
 
+def _order_of(keys: np.ndarray) -> np.ndarray:
+    """`argsort`. Where a key leaves room for its row, a plain sort is several times as fast."""
+    bits = len(keys).bit_length()
+    if int(keys.max(initial=0)).bit_length() + bits > 63:
+        return np.argsort(keys)
+    order = keys.astype(np.int64)
+    for start in range(0, len(keys), CHUNK):
+        chunk = order[start : start + CHUNK]
+        chunk[:] = chunk << bits | start + np.arange(len(chunk))
+    order.sort()
+    order &= (1 << bits) - 1
+    return order
+
+
 def _plan(piece_edges: np.ndarray, team_edges: np.ndarray) -> np.ndarray:
     """(rounds, 2, ranks): the first row that each rank sorts in each round, and the end."""
     sizes, counts = np.diff(team_edges), np.diff(piece_edges)
     team = np.repeat(np.arange(len(sizes)), sizes)
-    rounds = int(np.max(-(-counts // (sizes * CHUNK))))
+    share = int(np.max(-(-counts // sizes)))
+    # A small share is split too, or its copies would be the peak of the run.
+    rounds = max(-(-share // CHUNK), min(4, -(-4 * share // CHUNK)))
     length = -(-counts // (sizes * max(1, rounds)))
     place = np.arange(len(team)) - team_edges[team] + np.arange(rounds)[:, None] * sizes[team]
     ends = piece_edges[team] + np.stack([place, place + 1], axis=1) * length[team]
