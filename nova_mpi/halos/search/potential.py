@@ -3,20 +3,31 @@
 import numpy as np
 
 from nova_mpi.compiled.jit import inline, kernel
-from nova_mpi.compiled.simd import load, splat, total
+from nova_mpi.compiled.simd import load_at, splat, sqrt, store_at, total
 from nova_mpi.halos.search.boxes import Boxes, diagonal2, skip
 
 OPENING_ANGLE = 0.5  # a node's half-diagonal over its distance; potentials are good to about 0.5%
 
 
 @inline
-def _add_source(
-    sources: np.ndarray, count: int, x: np.ndarray, i: int, origin: np.ndarray, mass: float
-) -> int:
-    for axis in range(3):
-        sources[axis, count] = x[i, axis] - origin[axis]
-    sources[3, count] = mass
-    return count + 1
+def _add_points(sources: np.ndarray, count: int, points: np.ndarray, start: int, stop: int) -> int:
+    for i in range(start, stop, 8):
+        for row in range(4):
+            store_at(sources, row, count + i - start, load_at(points, row, i))
+    return count + stop - start
+
+
+@inline
+def _sum_at(sources: np.ndarray, count: int, own: int, softening2: float) -> float:
+    """Σ m / √(r² + ε²) at one of the sources, over the others."""
+    a, b, c, mass = sources[0, own], sources[1, own], sources[2, own], sources[3, own]
+    sources[0, own], sources[3, own], sums = a + 1, 0, splat(0)
+    for j in range(0, count, 8):
+        dx, dy = load_at(sources, 0, j) - a, load_at(sources, 1, j) - b
+        dz = load_at(sources, 2, j) - c
+        sums = sums + load_at(sources, 3, j) / sqrt(dx * dx + dy * dy + dz * dz + softening2)
+    sources[0, own], sources[3, own] = a, mass
+    return total(sums)
 
 
 @kernel
@@ -34,40 +45,36 @@ def potential(boxes: Boxes, mass: np.ndarray, softening: float) -> np.ndarray:
         for axis in range(3):
             barycentre[node // 2, axis] += barycentre[node, axis]
             barycentre[node, axis] /= weight[node]
-    # Four leaves share one list of sources: rows of x, y, z about their centre, and mass.
-    sources, terms = np.empty((4, len(x)), np.float32), np.empty(len(x) + 8, np.float32)
+    # Rows of x, y, z and mass, with room to run eight past the end.
+    points, sources = np.empty((4, len(x) + 8), np.float32), np.empty((4, len(x) + 8), np.float32)
+    for i in range(len(x)):
+        for axis in range(3):
+            points[axis, i] = x[i, axis] - barycentre[1, axis]
+        points[3, i] = mass[i]
     result, softening2 = np.empty(len(x)), np.float32(softening**2)
-    for target in range(max(1, leaves // 4), max(2, leaves // 2)):
-        origin, node, count = centre[target], 1, 0
-        for i in range(start[target], stop[target]):
-            count = _add_source(sources, count, x, i, origin, mass[i])
+    for target in range(max(1, leaves // 4), max(2, leaves // 2)):  # four leaves share a list
+        node, count = 1, _add_points(sources, 0, points, start[target], stop[target])
         while node:
             gap2 = 0.0
             for axis in range(3):
-                gap2 += (
-                    max(abs(barycentre[node, axis] - origin[axis]) - half[target, axis], 0.0) ** 2
-                )
+                apart = abs(barycentre[node, axis] - centre[target, axis])
+                gap2 += max(apart - half[target, axis], 0.0) ** 2
             holds_target = start[node] <= start[target] < stop[node]
             if node == target:
                 pass  # its points head the list
             elif diagonal2(half, node) < 4 * OPENING_ANGLE**2 * gap2 and not holds_target:
-                count = _add_source(sources, count, barycentre, node, origin, weight[node])
+                for axis in range(3):
+                    sources[axis, count] = barycentre[node, axis] - barycentre[1, axis]
+                sources[3, count] = weight[node]
+                count += 1
             elif node < leaves:
                 node *= 2
                 continue
             else:
-                for i in range(start[node], stop[node]):
-                    count = _add_source(sources, count, x, i, origin, mass[i])
+                count = _add_points(sources, count, points, start[node], stop[node])
             node = skip(node)
-        for j in range(count, count + 8):
-            terms[j] = 0
+        for row in range(4):
+            store_at(sources, row, count, splat(1e9 * (row < 3)))  # far away, and of no mass
         for own in range(stop[target] - start[target]):
-            a, b, c = sources[0, own], sources[1, own], sources[2, own]
-            for j in range(count):
-                dx, dy, dz = sources[0, j] - a, sources[1, j] - b, sources[2, j] - c
-                terms[j] = sources[3, j] / np.sqrt(dx * dx + dy * dy + dz * dz + softening2)
-            terms[own], sums = 0, splat(0)
-            for j in range((count + 7) // 8):
-                sums = sums + load(terms, j)
-            result[start[target] + own] = -total(sums)
+            result[start[target] + own] = -_sum_at(sources, count, own, softening2)
     return result
