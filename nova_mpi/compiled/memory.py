@@ -27,4 +27,10 @@ def keep_memory_tight(particles: int) -> None:
     if particles > _LARGE_RANK and hasattr(_libc, "malloc_trim"):
         _libc.mallopt(_M_MMAP_THRESHOLD, 2 << 20)
         _libc.mallopt(_M_TRIM_THRESHOLD, 16 << 20)
+        release_freed_memory()
+
+
+def release_freed_memory() -> None:
+    """Gives the gaps between arrays back to the system, once."""
+    if hasattr(_libc, "malloc_trim"):
         _libc.malloc_trim(ctypes.c_size_t(0))

@@ -5,7 +5,7 @@ from math import inf, log, pi, sqrt
 
 import numpy as np
 
-from nova_mpi.compiled.memory import keep_memory_tight
+from nova_mpi.compiled.memory import keep_memory_tight, release_freed_memory
 from nova_mpi.core.particles import Box, Particles
 from nova_mpi.core.timing import Stopwatch
 from nova_mpi.domain.cuts import balanced_cuts
@@ -100,6 +100,7 @@ class TreeSolver:
         self._grid = self._grid._replace(counts=counts)
         self._far, self._potential = self._long_range.solve(particles)
         self._far /= self._force_unit
+        release_freed_memory()  # the largest tree follows, whose arrays fit few of the FFT's gaps
         self.watch.charge("fft")
 
     def push(self, step: Step) -> int:
