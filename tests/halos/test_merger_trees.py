@@ -122,6 +122,12 @@ def test_a_branch_is_judged_at_half_its_greatest_mass(tmp_path):
         assert branch["spurious"].tolist() == [spurious] * 4
 
 
+def test_a_branch_near_the_limit_mass_must_be_rounder(tmp_path):
+    history = [[[A[:n]], [B[: n // 4]]] for n in (600, 1000, 120)]
+    trees = grown(tmp_path, history, sphericity=lambda size: 0.2, limit=400)
+    assert trees.halos["spurious"][[trees.find(0), trees.find(1)]].tolist() == [False, True]
+
+
 def random_history(seed):
     """Halos that merge, split, vanish, come back, and share groups."""
     rng, history = np.random.default_rng(seed), []

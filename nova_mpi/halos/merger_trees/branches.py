@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nova_mpi.halos.spurious import fails_lovell_cuts
+from nova_mpi.halos.spurious import is_spurious
 from nova_mpi.parallel.rows import best_of_each
 
 
@@ -31,4 +31,4 @@ def judge_branches(nodes: np.ndarray) -> None:
     judged["sphericity"] = nodes["sphericity"][first_grown]
     judged["limit_ratio"] = nodes["limit_ratio"][peak]
     nodes["half_mass_sphericity"] = judged["sphericity"]
-    nodes["spurious"] = fails_lovell_cuts(judged)
+    nodes["spurious"] = is_spurious(judged)
