@@ -53,8 +53,13 @@ class Zoom(Section):
     def check_start(self, start: InitialConditions) -> None:
         if start.kind != "gaussian":
             raise ValueError(f'needs the seed of kind = "gaussian", but kind is "{start.kind}"')
-        if start.lpt_order > 2 or start.load != "lattice":
-            raise ValueError('needs lpt_order = 1 or 2, and load = "lattice"')
+        if start.lpt_order > 2:
+            raise ValueError(
+                "nested lattices have no 3LPT. Set initial_conditions.lpt_order = 2, with an "
+                "a_start of 0.02 or less"
+            )
+        if start.load != "lattice":
+            raise ValueError('a glass cannot be nested. Set initial_conditions.load = "lattice"')
         side = start.particles_per_side or 0
         if side % 2**self.outer_levels or side >> self.outer_levels < 2:
             raise ValueError(
