@@ -13,21 +13,14 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import nova_mpi
+from benchmarks.cases import COLD_COSMOLOGY
 from nova_mpi.parallel.failure import failing_together
 from nova_mpi.parallel.launch import join_job
 from nova_mpi.statistics.runs import Run
 
 RULES = ("standard", "nova", "collapse")
 COLOURS = {"standard": "C0", "nova": "C3", "collapse": "C2", "protohalo": "C1"}
-COSMOLOGY = {
-    "omega_matter": 0.27,
-    "omega_lambda": 0.73,
-    "omega_baryon": 0.045,
-    "h": 0.705,
-    "sigma_8": 0.81,
-    "n_s": 0.961,
-    "wdm_mass": 0.2,
-}
+COSMOLOGY = COLD_COSMOLOGY | {"wdm_mass": 0.2}
 SMALL_BOX = 12.5  # Mpc/h: a quarter of the paper's, so 128³ particles resolve what its 512³ do
 PAPER_BOX = 50.0
 SEED = 5
