@@ -22,7 +22,9 @@ from nova_mpi.parameters.schema import DEEPEST_LEVEL
 from nova_mpi.refinement.rule import default_base_level
 from nova_mpi.statistics.runs import Run
 
-_PADDING = 1.0  # in the parent's particle spacings
+# In the zoom's finest spacings, but one of the parent's at least. With less, matter of the parent's
+# resolution lies so near that mergers change their timing. Deeper zooms have buffer shells there.
+_PADDING = 6
 _OUTER_SIDE = 128  # far from the region, no finer a lattice than this is needed for the tides
 _SECOND_ORDER_START = 0.02
 
@@ -43,7 +45,8 @@ def zoom_file(
     region = _region(run, start, row, radius)
     table = _sections(run, start, levels)
     table["output"]["directory"] = f"{run.directory.resolve().name}_halo{row}_zoom{levels}"
-    table["zoom"]["padding"] = float(f"{_PADDING * start.finest_spacing:.4g}")
+    padding = max(1, _PADDING * 0.5**levels) * start.finest_spacing
+    table["zoom"]["padding"] = float(f"{padding:.4g}")
     x, y, z = halos["position"][row]
     points = "".join(f"    {point},\n" for point in region)
     text = (
