@@ -9,6 +9,7 @@ from nova_mpi.compiled.native import address_of, copy_memory
 from nova_mpi.core.particles import Particles
 from nova_mpi.domain.hilbert import ranks_of_positions
 from nova_mpi.parallel.comm import Comm
+from nova_mpi.parallel.halo import sort_into_groups
 
 _COLUMNS = {name: i for i, name in enumerate((*Particles._fields, "home"))}
 _BATCH = 1 << 18  # particles that a rank sends at a time, which bounds the buffers
@@ -113,14 +114,7 @@ class ParticleStore:
 def _pack(
     tables: tuple[np.ndarray, ...], rows: np.ndarray, ranks: np.ndarray, size: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    starts, order = np.zeros(size + 2, np.int64), np.empty(len(rows), np.int64)
-    for rank in ranks:
-        starts[rank + 2] += 1
-    for rank in range(size):
-        starts[rank + 2] += starts[rank + 1]
-    for i in range(len(rows)):
-        order[starts[ranks[i] + 1]] = rows[i]
-        starts[ranks[i] + 1] += 1
+    order, starts = sort_into_groups(rows, ranks, size)
     words = 7
     for table in tables:
         words += table.shape[1]
@@ -131,7 +125,7 @@ def _pack(
         for i in range(len(rows) if width else 0):
             copy_memory(column + i * packed.strides[0], address_of(table) + order[i] * width, width)
         column += width
-    return packed, starts[:-1]
+    return packed, starts
 
 
 @kernel

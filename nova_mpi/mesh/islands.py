@@ -22,6 +22,7 @@ from nova_mpi.parallel.halo import (
     COPY,
     exchange,
     note,
+    sort_into_groups,
 )
 from nova_mpi.parallel.messages import SEND, swap_letters
 
@@ -83,16 +84,12 @@ def _not_zero(counts: np.ndarray) -> np.ndarray:
 def _address(rows: np.ndarray, to: np.ndarray, ranks: int) -> tuple[np.ndarray, ...]:
     """For each (rank, i) in `to`, row i: grouped by rank, where each rank's start, and the ranks
     that get any."""
-    counts, starts = np.zeros(ranks, np.int64), np.zeros(ranks + 2, np.int64)
+    order, starts = sort_into_groups(to[:, 1], to[:, 0], ranks)
+    grouped, counts = np.empty((len(to), rows.shape[1]), np.int64), np.zeros(ranks, np.int64)
     for k in range(len(to)):
         counts[to[k, 0]] += 1
-    for rank in range(ranks):
-        starts[rank + 2] = starts[rank + 1] + counts[rank]
-    grouped = np.empty((len(to), rows.shape[1]), np.int64)
-    for k in range(len(to)):
         for column in range(rows.shape[1]):
-            grouped[starts[to[k, 0] + 1], column] = rows[to[k, 1], column]
-        starts[to[k, 0] + 1] += 1
+            grouped[k, column] = rows[order[k], column]
     return grouped, starts, _not_zero(counts)
 
 

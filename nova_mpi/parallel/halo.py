@@ -89,21 +89,31 @@ def _add(target: Any, source: Any, count: int) -> None:
 
 
 @routine
+def sort_into_groups(
+    items: np.ndarray, group: np.ndarray, groups: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `items` by their `group`, each in its order; and where each group starts, and the end."""
+    cursor = np.zeros(groups + 2, np.int64)
+    for i in range(len(items)):
+        cursor[group[i] + 2] += 1
+    for i in range(groups):
+        cursor[i + 2] += cursor[i + 1]
+    ordered = np.empty(len(items), items.dtype)
+    for i in range(len(items)):
+        ordered[cursor[group[i] + 1]] = items[i]
+        cursor[group[i] + 1] += 1
+    return ordered, cursor[:-1]
+
+
+@routine
 def group_by_rank(pairs: np.ndarray, line: np.ndarray) -> Halo:
     """A halo from rows of (side × the number of ranks + rank, row), which keep their order."""
     size = line[SIZE]
-    cursor = np.zeros(2 * size + 2, np.int64)
-    for i in range(len(pairs)):
-        cursor[pairs[i, 0] + 2] += 1
-    for group in range(2 * size):
-        cursor[group + 2] += cursor[group + 1]
-    rows, starts = np.empty(len(pairs), np.uint32), np.empty((2, size + 1), np.int64)
-    for i in range(len(pairs)):
-        rows[cursor[pairs[i, 0] + 1]] = pairs[i, 1]
-        cursor[pairs[i, 0] + 1] += 1
+    rows, firsts = sort_into_groups(pairs[:, 1], pairs[:, 0], 2 * size)
+    starts = np.empty((2, size + 1), np.int64)
     for side in range(2):
         for rank in range(size + 1):
-            starts[side, rank] = cursor[side * size + rank]
+            starts[side, rank] = firsts[side * size + rank]
     return Halo(rows, starts, line)
 
 
