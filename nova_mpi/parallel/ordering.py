@@ -43,8 +43,10 @@ def stream_in_order(
         for (starts, stops), (low, high) in zip(plan, rows_before(plan), strict=True):
             counts = high - low
             rows = order[np.arange(counts.sum()) + np.repeat(high - counts.cumsum(), counts)]
-            destination = np.repeat(np.arange(comm.size), counts)
-            arrived, *columns = comm.route(destination, keys[rows], *columns_of(rows))
+            coming = comm.swap_counts(counts)
+            arrived, *columns = (
+                comm.exchange(column, counts, coming) for column in (keys[rows], *columns_of(rows))
+            )
             if comm.size > 1:
                 by_key = np.argsort(arrived, kind="stable")  # which merges the sorted runs
                 columns = [column.take(by_key, axis=0) for column in columns]
