@@ -47,6 +47,7 @@ def _heard_if(is_root: bool) -> Iterator[None]:
 
 
 def main() -> None:
+    gc.set_threshold(*gc.get_threshold()[:2], 200)  # full searches would slow imports by a tenth
     try:
         comm = join_job()  # before numpy is imported and starts its threads
     except NovaError as error:

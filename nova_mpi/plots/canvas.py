@@ -46,5 +46,7 @@ def legend(axes: Axes, **options: Any) -> None:
 
 
 def save(figure: Figure, path: Path) -> None:
+    kind = path.suffix[1:].lower()
+    quick: dict[str, Any] = {"pil_kwargs": {"compress_level": 2}} if kind == "png" else {}
     with atomic(path) as temporary:
-        figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=figure.dpi)
+        figure.savefig(temporary, format=kind, dpi=figure.dpi, **quick)
