@@ -14,6 +14,7 @@ from PIL import Image
 
 import nova_mpi
 from benchmarks.cases import COLD_COSMOLOGY
+from nova_mpi.io.names import catalogue_path
 from nova_mpi.parallel.failure import failing_together
 from nova_mpi.parallel.launch import join_job
 from nova_mpi.statistics.runs import Run
@@ -116,6 +117,10 @@ class Experiment:
         if self.comm.is_root:
             for row in (header, ["---"] * len(header), *rows):
                 print("|", " | ".join(map(str, row)), "|")
+            print()
+
+    def print_rows(self, rows: Sequence[dict[str, object]]) -> None:
+        self.print_table(list(rows[0]), [list(row.values()) for row in rows])
 
 
 def main(draw: Callable[..., Figure], smallest: int = 16, takes_runs: bool = False) -> None:
@@ -142,8 +147,10 @@ def main(draw: Callable[..., Figure], smallest: int = 16, takes_runs: bool = Fal
 
 
 def open_runs(paths: list[Path]) -> list[Run]:
-    """Each is labelled with its rule."""
+    """Each is labelled with its rule. Its particles are read only if the script needs them."""
     runs = [Run(path) for path in paths]
+    kept = [catalogue_path(run.snapshot) for run in runs]
+    runs = [Run(path) if path.exists() else run for run, path in zip(runs, kept, strict=True)]
     for run in runs:
         run.label = run.parameters.refinement.rule if run.parameters else run.label
     return runs

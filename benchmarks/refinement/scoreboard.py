@@ -17,9 +17,8 @@ import numpy as np
 from benchmarks.cases import COLD_COSMOLOGY
 from benchmarks.paper.experiment import Experiment, lattice_level, warm_parameters
 from benchmarks.refinement import scores
+from benchmarks.refinement.scores import Judged, Row
 from nova_mpi import NovaError
-from nova_mpi.halos.spurious import fails_lovell_cuts, is_spurious
-from nova_mpi.io.catalogue import Catalogue
 from nova_mpi.parallel.failure import failing_together
 from nova_mpi.statistics.runs import Run
 
@@ -36,9 +35,7 @@ RULES: dict[str, dict[str, Any]] = {
 BOXES = {"warm": 12.5, "cold": 32.0, "steps": 12.5}  # Mpc/h
 SEEDS = {"warm": [1, 2, 3, 5, 6, 7, 8], "cold": [1, 2, 3], "steps": [1, 2, 3]}
 TIME_STEPS = (0.08, 0.074, 0.068, 0.062)  # time.max_expansion; the first is the default
-LARGE, STEADY = 500, 1000  # particles, in halos that must not be lost, or change with the step
-
-Row = dict[str, object]
+STEADY = 1000  # particles, in the halos that must not change with the step
 
 
 class Board:
@@ -89,36 +86,21 @@ def pooled_ratio(pairs: list[list[Any]]) -> str:
 def warm(board: Board) -> Iterator[list[Row]]:
     partners = {seed: board.run("standard", seed, finer=1).catalogue for seed in board.seeds}
 
-    def judged(rule: str) -> list[tuple[Catalogue, np.ndarray]]:
-        catalogues = {seed: board.run(rule, seed).catalogue for seed in board.seeds}
-        return [(c, scores.overlaps(c, partners[s]) > scores.RECURS) for s, c in catalogues.items()]
+    def judged(rule: str) -> list[Judged]:
+        return [scores.by_recurrence(board.run(rule, s).catalogue, partners[s]) for s in partners]
 
     boxes, rows = {rule: judged(rule) for rule in board.rules}, []
     for rule, found in boxes.items():
-        kept: list[bool] = []
-        for (standard, recurs), (catalogue, _) in zip(boxes["standard"], found, strict=True):
-            real = (large := scores.heavier_than(standard, LARGE))[recurs[large]]
-            mass = scores.matched_masses(standard, real, catalogue)
-            kept += list(mass >= standard.halos["mvir"][real] / 2)
+        catalogues = [catalogue for catalogue, _ in found]
         counts: Row = {
-            "Flat or light": sum(scores.flat_or_light(c).sum() for c, _ in found),
-            "Not recurring": sum((scores.relaxed(c) & ~recurs).sum() for c, recurs in found),
-            f"Lost, of {len(kept)}": len(kept) - sum(kept),
+            "Rule": rule,
+            "Flat or light": sum(scores.flat_or_light(c).sum() for c in catalogues),
+            "Not recurring": scores.not_real(found),
         }
-        rows.append({"Rule": rule} | counts | board.against_standard(rule))
+        counts |= scores.lost(boxes["standard"], catalogues)
+        rows.append(counts | board.against_standard(rule))
     yield rows
-    yield list(flag_errors([box for found in boxes.values() for box in found]))
-
-
-def flag_errors(boxes: list[tuple[Catalogue, np.ndarray]]) -> Iterator[Row]:
-    halos = np.concatenate([c.halos[scores.relaxed(c)] for c, _ in boxes])
-    real = np.concatenate([recurs[scores.relaxed(c)] for c, recurs in boxes])
-    for name, test in (("Lovell et al.", fails_lovell_cuts), ("`spurious`", is_spurious)):
-        yield {
-            "Flag": name,
-            f"Flagged, of {real.sum()} that recur": (test(halos) & real).sum(),
-            f"Missed, of {(~real).sum()} that do not": (~test(halos) & ~real).sum(),
-        }
+    yield list(scores.flag_errors([box for found in boxes.values() for box in found]))
 
 
 def cold(board: Board) -> Iterator[list[Row]]:
@@ -175,7 +157,7 @@ def main() -> None:
         board = Board(options)
         with failing_together(board.experiment.comm):
             for rows in tables[options.table](board):
-                board.experiment.print_table(list(rows[0]), [list(row.values()) for row in rows])
+                board.experiment.print_rows(rows)
     except NovaError as error:
         sys.exit(f"error: {error}")
 

@@ -1,16 +1,27 @@
 """What the scoreboard measures of catalogues. Rows are those of `catalogue.halos`."""
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import numpy as np
 from scipy.spatial import cKDTree
 
 from nova_mpi import match_halos
 from nova_mpi.core.particles import from_fixed_point
-from nova_mpi.halos.spurious import fails_lovell_cuts
+from nova_mpi.halos.spurious import fails_lovell_cuts, is_spurious
 from nova_mpi.io.catalogue import Catalogue
 from nova_mpi.statistics.runs import Run
 
 CORE_RADIUS = 0.2  # mean particle spacings
 RECURS = 0.5  # the overlap above which a halo is real
+LARGE = 500  # particles, in the halos that must not be lost
+
+Row = dict[str, object]
+
+
+class Judged(NamedTuple):
+    catalogue: Catalogue
+    real: np.ndarray  # a mask of its halos
 
 
 def relaxed(catalogue: Catalogue) -> np.ndarray:
@@ -49,15 +60,42 @@ def overlaps(coarse: Catalogue, fine: Catalogue) -> np.ndarray:
 
     Nearness is no test: a filament has beads all along it at any resolution.
     """
-    side = round(coarse.box.particle_count ** (1 / 3))
-    owner = np.full((2 * side) ** 3, -1, np.int32)
+    side, count = round(coarse.box.particle_count ** (1 / 3)), len(coarse.halos)
+    owner = np.full(side**3, count, np.int32)
+    for halo in range(count):
+        owner[coarse.members(halo) - 1] = halo
+    owner, best = owner.reshape(side, side, side), np.zeros(count)
     for halo in range(len(fine.halos)):
-        owner[fine.members(halo) - 1] = halo
-    # The owners of the eight finer particles that take each coarse one's place.
-    owner = owner.reshape((side, 2) * 3).transpose(0, 2, 4, 1, 3, 5).reshape(-1, 8)
-    best = np.zeros(len(coarse.halos))
-    for row in range(len(best)):
-        owners = owner[coarse.members(row) - 1]
-        shared = np.bincount(owners[owners >= 0], minlength=len(fine.halos))
-        best[row] = (shared**2 / (owners.size * fine.halos["size"])).max(initial=0)
+        i, j, k = np.unravel_index(fine.members(halo).astype(np.int64) - 1, (2 * side,) * 3)
+        shared = np.bincount(owner[i // 2, j // 2, k // 2], minlength=count)[:count]
+        best = np.maximum(best, shared**2 / (8.0 * len(i) * coarse.halos["size"]))
     return best
+
+
+def by_recurrence(coarse: Catalogue, fine: Catalogue) -> Judged:
+    return Judged(coarse, overlaps(coarse, fine) > RECURS)
+
+
+def not_real(boxes: list[Judged]) -> int:
+    """Of the relaxed halos."""
+    return sum(int((relaxed(catalogue) & ~real).sum()) for catalogue, real in boxes)
+
+
+def lost(standards: list[Judged], catalogues: list[Catalogue]) -> Row:
+    """The large real halos of `standard` that keep under half of their mass, over some boxes."""
+    kept: list[bool] = []
+    for (standard, real), catalogue in zip(standards, catalogues, strict=True):
+        rows = (large := heavier_than(standard, LARGE))[real[large]]
+        kept += list(matched_masses(standard, rows, catalogue) >= standard.halos["mvir"][rows] / 2)
+    return {f"Lost, of {len(kept)}": len(kept) - sum(kept)}
+
+
+def flag_errors(boxes: list[Judged]) -> Iterator[Row]:
+    halos = np.concatenate([c.halos[relaxed(c)] for c, _ in boxes])
+    real = np.concatenate([recurs[relaxed(c)] for c, recurs in boxes])
+    for name, test in (("Lovell et al.", fails_lovell_cuts), ("`spurious`", is_spurious)):
+        yield {
+            "Flag": name,
+            f"Flagged, of {real.sum()} that recur": (test(halos) & real).sum(),
+            f"Missed, of {(~real).sum()} that do not": (~test(halos) & ~real).sum(),
+        }
