@@ -80,11 +80,12 @@ class Comm:
         """Every rank's small Python object."""
         if self.size == 1:
             return [item]
-        mine = np.frombuffer(pickle.dumps(item), np.uint8)
-        sizes = self._counts(len(mine))
-        joined = np.empty(sizes.sum(), np.uint8)
-        self._collective(self.mpi.Iallgatherv, mine, [joined, sizes])
+        joined, sizes = self._join(np.frombuffer(pickle.dumps(item), np.uint8))
         return [pickle.loads(part.tobytes()) for part in np.split(joined, sizes.cumsum()[:-1])]
+
+    def join(self, items: np.ndarray) -> np.ndarray:
+        """Every rank's short, flat array, end to end."""
+        return items if self.size == 1 else self._join(items)[0]
 
     def gather(self, item: T) -> list[T]:
         """Every rank's Python object on rank 0, and an empty list on the others."""
@@ -203,6 +204,12 @@ class Comm:
             pieces.append(bytearray(status.Get_count()))
             self._poll(self.mpi.Irecv(pieces[-1], rank, _GATHERING).Test)
         return pickle.loads(b"".join(pieces))
+
+    def _join(self, items: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        sizes = self._counts(len(items))
+        joined = np.empty(sizes.sum(), items.dtype)
+        self._collective(self.mpi.Iallgatherv, items, [joined, sizes])
+        return joined, sizes
 
     def _counts(self, count: int) -> np.ndarray:
         counts = np.full(self.size, count, np.int64)

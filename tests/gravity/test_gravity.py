@@ -127,7 +127,7 @@ def test_base_potential_solves_the_seven_point_equation(base):
     assert np.abs(laplacian(2**base) @ potential.ravel() - delta.ravel()).max() < 1e-4 * delta.max()
 
 
-@pytest.mark.parametrize("largest_hosted", [0, Tree.LARGEST_HOSTED])
+@pytest.mark.parametrize("largest_hosted", [0, 600, Tree.LARGEST_HOSTED])
 @pytest.mark.parametrize("name", regions(16))
 def test_multigrid_finds_the_exact_solution(name, largest_hosted, monkeypatch):
     monkeypatch.setattr(Tree, "LARGEST_HOSTED", largest_hosted)
@@ -190,8 +190,8 @@ def _solve_all_regions(comm):
     """Two levels each, since a level's islands are joined by the hosts of its parent's."""
     delta, potentials, usual = lumpy_overdensity(32), [], Tree.LARGEST_HOSTED
     deltas = [halved(halved(delta)), halved(delta), delta]
-    for seed, name in enumerate(["ragged", "holey", "dust", "tube around the box"] * 3):
-        Tree.LARGEST_HOSTED = (usual, 0, 20)[seed // 4]
+    for seed, name in enumerate(["ragged", "holey", "dust", "tube around the box"] * 4):
+        Tree.LARGEST_HOSTED = (usual, 0, 20, 100)[seed // 4]
         coarse = np.roll(regions(16)[name][::2, ::2, ::2], 1, 0) | (smooth_noise(8, 1, seed) > 0.5)
         nested = ndimage.minimum_filter(doubled(coarse), 3, mode="wrap")
         splits = [coarse, nested & (smooth_noise(16, 0.5, seed) > 0)]
@@ -206,6 +206,22 @@ def test_multigrid_has_the_same_bits_on_any_stretches_and_with_an_empty_rank():
     for i, alone in enumerate(_solve_all_regions(None)):
         assert np.isfinite(alone).any()
         assert np.array_equal(np.fmax.reduce([p[i] for p in pieces]), alone, equal_nan=True)
+
+
+def _messages_of_a_solve(comm):
+    delta, sent = lumpy_overdensity(64), []
+    for Tree.LARGEST_HOSTED in (0, 4096):
+        split = smooth_noise(32, 2, 0) > -0.5
+        tree = make_tree(5, [split], comm, (0, KEY_END // 3), (0, 1))
+        before = comm.traffic[0]
+        solve_poisson(tree, [halved(delta), delta], tolerance=1e-5, max_cycles=3)
+        sent.append(comm.traffic[0] - before)
+    return sent
+
+
+def test_the_coarse_grids_of_a_vast_island_need_no_messages():
+    for all_spread, two_spread in on_ranks(2, _messages_of_a_solve):
+        assert two_spread < 0.7 * all_spread
 
 
 def test_multigrid_reports_a_failure_to_converge():

@@ -9,27 +9,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nova_mpi.compiled.jit import inline, kernel, routine
+from nova_mpi.compiled.jit import inline, kernel
 from nova_mpi.compiled.native import tables
 from nova_mpi.compiled.simd import above, flip, load, maximum, splat, store, total, where
-from nova_mpi.mesh.level import new_field
-from nova_mpi.mesh.octs import Neighbours, across, beside, decode
-from nova_mpi.mesh.tree import Tree
-from nova_mpi.parallel.halo import (
-    ADD_FLOATS,
-    COPY,
-    Halo,
-    exchange,
-    select_rows,
-)
+from nova_mpi.gravity.mesh.grid_halos import BLACK, BOTH, CUT, colour_of, grid_halos
+from nova_mpi.mesh.level import Level
+from nova_mpi.mesh.octs import across, beside
+from nova_mpi.parallel.halo import ADD_FLOATS, COPY, Halo, exchange
 from nova_mpi.parallel.messages import RECEIVE, SEND
 
 COARSE_CELL = 6  # the column of `Grids.links` after the six faces
-RED, BLACK, BOTH = np.arange(3)
 _GHOST = 2
 FILLED, SINK = 0, 1  # a region has these two rows for each oct
 COARSEST_LEVEL = 2  # the last on which octs can be coloured red and black
-_NO_LINKS, _NO_REGION = np.zeros((0, 8), np.uint32), np.zeros((0, 16), np.float32)
 
 
 class Grids(NamedTuple):
@@ -46,60 +38,21 @@ class Grids(NamedTuple):
     solution: np.ndarray
     source: np.ndarray
     halo_rows: np.ndarray
-    halo_starts: np.ndarray  # `Halo.starts` for each grid and for RED, BLACK and BOTH
+    halo_starts: np.ndarray  # `Halo.starts` of `grid_halos`, for each grid that is spread
     line: np.ndarray  # `Comm.line`
 
 
-def build_grids(tree: Tree, number: int, own: np.ndarray) -> Grids:
-    """Coarsens a region that is spread over the ranks, until no cell is active. Collective.
-
-    `own` has this rank's rows in it, on the level `number`.
-    """
-    cells, links, region = 8 * own, _NO_LINKS, _NO_REGION
-    parts, bounds = [], []
-    rows = halo_rows = 0
-    for depth in range(number - COARSEST_LEVEL + 1):
-        level = tree.levels[number - depth]
-        members, black, ghost = _choose_octs(cells, level.codes, level.own, level.halo)
-        links, region, inverse_diagonal, ghosts, starts, active = _make_grid(
-            members, ghost, level.neighbours, level.codes, level.halo, depth, cells, links, region
-        )
-        if depth and not tree.comm.any(active):
-            break
-        cells = level.parent_cell.take(members[1:ghost])
-        parts.append((members, links, inverse_diagonal, ghosts, starts))
-        bounds.append((rows, halo_rows, black, ghost))
-        rows, halo_rows = rows + len(members), halo_rows + len(ghosts)
-    all_members, all_links, inverse_diagonals, all_ghosts, all_starts = zip(*parts, strict=True)
-    return Grids(
-        all_members[0],
-        np.array(bounds),
-        np.concatenate(all_links),
-        np.concatenate(inverse_diagonals, out=new_field(rows)),
-        new_field(rows),
-        new_field(rows),
-        np.concatenate(all_ghosts),
-        np.array(all_starts),
-        tree.comm.line,
-    )
-
-
-@inline
-def colour_of(code: int) -> int:
-    x, y, z = decode(code)
-    return (x + y + z) & 1
-
-
 @kernel
-def _choose_octs(
-    cells: np.ndarray, codes: np.ndarray, own: np.ndarray, halo: Halo
-) -> tuple[np.ndarray, int, int]:
+def choose_octs(cells: np.ndarray, level: Level, depth: int) -> tuple[np.ndarray, int, int]:
     """The level's rows that hold any rank's `cells`, in a grid's order; and where the black octs
     and the ghosts begin."""
+    codes, own, halo = level.codes, level.own, level.halo
     occupied = np.zeros((len(codes), 1), np.float32)
     for cell in cells:
         occupied[cell >> 3, 0] = 1
-    _combine(halo, occupied)
+    if depth:  # the finest grid's are the rank's own
+        exchange(halo, tables((occupied,)), RECEIVE, ADD_FLOATS)
+    exchange(halo, tables((occupied,)), SEND, COPY)
     is_own = np.zeros(len(codes), np.bool_)
     for row in own:
         is_own[row] = True
@@ -122,19 +75,18 @@ def _choose_octs(
 
 
 @kernel
-def _make_grid(
+def make_grid(
     members: np.ndarray,
     ghost: int,
-    neighbours: Neighbours,
-    codes: np.ndarray,
-    halo: Halo,
+    level: Level,
     depth: int,
     fine_cells: np.ndarray,
     fine_links: np.ndarray,
     fine_region: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, bool]:
     """A grid's links, region, inverse diagonal and halos, and whether any cell is active."""
-    index = np.zeros(len(codes), np.uint32)
+    neighbours, line = level.neighbours, level.halo.line
+    index = np.zeros(len(level.codes), np.uint32)
     for row in range(len(members)):
         index[members[row]] = row
     links = np.zeros((len(members), 8), np.uint32)
@@ -142,7 +94,7 @@ def _make_grid(
         for axis in range(3):
             below, beyond = beside(neighbours, members[row], axis)
             links[row, 2 * axis], links[row, 2 * axis + 1] = index[below], index[beyond]
-    ghosts, starts = _halos_by_colour(halo, index, members, codes)
+    ghosts, starts = grid_halos(level, index, members, links)
 
     region = np.zeros((len(members), 16), np.float32)
     if depth == 0:
@@ -152,18 +104,13 @@ def _make_grid(
         for i in range(len(fine_cells)):
             cell = 8 * index[fine_cells[i] >> 3] + (fine_cells[i] & 7)
             adopt(fine_links, fine_region, i + 1, region, cell)
-        _combine(Halo(ghosts, starts[BOTH], halo.line), region)  # exact: each cell has one source
+        # Exact, since each cell has one source.
+        exchange(Halo(ghosts, starts[CUT], line), tables((region,)), RECEIVE, ADD_FLOATS)
+        exchange(Halo(ghosts, starts[BOTH], line), tables((region,)), SEND, COPY)
 
     inverse_diagonal = np.zeros((len(members), 8), np.float32)
     active = set_diagonal(links, ghost, region, depth, inverse_diagonal)
     return links, region, inverse_diagonal, ghosts, starts, active
-
-
-@routine
-def _combine(halo: Halo, field: np.ndarray) -> None:
-    """Leaves the sum over all copies of a row in each of them."""
-    exchange(halo, tables((field,)), RECEIVE, ADD_FLOATS)
-    exchange(halo, tables((field,)), SEND, COPY)
 
 
 @inline
@@ -174,21 +121,6 @@ def adopt(
     fine_links[fine, COARSE_CELL] = cell
     region[cell >> 3, 8 * FILLED + (cell & 7)] = total(load(fine_region, 2 * fine + FILLED)) / 8
     region[cell >> 3, 8 * SINK + (cell & 7)] = total(load(fine_region, 2 * fine + SINK))
-
-
-@routine
-def _halos_by_colour(
-    halo: Halo, index: np.ndarray, members: np.ndarray, codes: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    ghosts = np.empty(2 * len(halo.rows), np.uint32)
-    starts = np.empty((BOTH + 1, 2, halo.starts.shape[1]), np.int64)
-    count = shared = select_rows(halo.rows, halo.starts, index, ghosts, starts[BOTH], np.int64(0))
-    coloured = np.empty(len(members), np.uint32)
-    for colour in (RED, BLACK):
-        for row in ghosts[:shared]:
-            coloured[row] = row if colour_of(codes[members[row]]) == colour else 0
-        count = select_rows(ghosts, starts[BOTH], coloured, ghosts, starts[colour], count)
-    return ghosts[:count], starts
 
 
 @inline

@@ -9,18 +9,8 @@ import numpy as np
 
 from nova_mpi.compiled.jit import inline, routine
 from nova_mpi.compiled.simd import largest, load, magnitude, maximum, splat, store
-from nova_mpi.gravity.mesh.grids import (
-    BLACK,
-    BOTH,
-    COARSEST_LEVEL,
-    FILLED,
-    RED,
-    SINK,
-    Grids,
-    adopt,
-    colour_of,
-    set_diagonal,
-)
+from nova_mpi.gravity.mesh.grid_halos import BLACK, RED, colour_of
+from nova_mpi.gravity.mesh.grids import COARSEST_LEVEL, FILLED, SINK, Grids, adopt, set_diagonal
 from nova_mpi.gravity.mesh.multigrid import Outcome, cycle
 from nova_mpi.mesh.octs import decode, encode, slot_of
 
@@ -42,21 +32,11 @@ def solve_islands(
     most = 0
     for island in range(len(starts) - 1):
         most = max(most, starts[island + 1] - starts[island])
-    room = _room(most)
-    space = Grids(
-        np.empty(most + 1, np.uint32),
-        np.zeros((level, 4), np.int64),
-        np.empty((room, 8), np.uint32),
-        np.empty((room, 8), np.float32),
-        np.empty((room, 8), np.float32),
-        np.empty((room, 8), np.float32),
-        np.zeros(0, np.uint32),
-        np.zeros((level, BOTH + 1, 2, 1), np.int64),
-        np.zeros(0, np.int64),
-    )
+    space, filled = new_space(most, level), np.empty((0, 16), np.float32)
     most_cycles, worst = 0, 0.0
     for island in range(len(starts) - 1):
-        grids = _build(space, codes, slots[starts[island] : starts[island + 1]], level)
+        own = slots[starts[island] : starts[island + 1]]
+        grids = coarsen(space, codes, own, level, filled, np.int64(0))
         members, peak = grids.members, splat(least_scale)
         for row in range(1, len(members)):
             store(grids.source, row, load(source, members[row]))
@@ -81,8 +61,29 @@ def _room(octs: int) -> int:
 
 
 @routine
-def _build(space: Grids, codes: np.ndarray, slots: np.ndarray, level: int) -> Grids:
-    """Coarsens an island until no cell is active, in the arrays of `space`."""
+def new_space(octs: int, level: int) -> Grids:
+    room = _room(octs)
+    return Grids(
+        np.empty(octs + 1, np.uint32),
+        np.zeros((level, 4), np.int64),
+        np.empty((room, 8), np.uint32),
+        np.empty((room, 8), np.float32),
+        np.empty((room, 8), np.float32),
+        np.empty((room, 8), np.float32),
+        np.zeros(0, np.uint32),
+        np.zeros((0, 0, 0, 0), np.int64),
+        np.zeros(0, np.int64),
+    )
+
+
+@routine
+def coarsen(
+    space: Grids, codes: np.ndarray, slots: np.ndarray, level: int, given: np.ndarray, above: int
+) -> Grids:
+    """Coarsens an island until no cell is active, in the arrays of `space`.
+
+    If there are finer grids `above` these, the first one's region is `given`, by slot.
+    """
     room, size = _room(len(slots)), 64
     while size < 3 * len(slots):
         size *= 2
@@ -95,12 +96,15 @@ def _build(space: Grids, codes: np.ndarray, slots: np.ndarray, level: int) -> Gr
         grid = places[first:], links[first:], region[first:]
         if depth == 0:
             black, rows = _list_finest(codes, slots, space.members, table, *grid)
+            for row in range(1, rows if above else 0):
+                store(region, 2 * row + FILLED, load(given, 2 * space.members[row] + FILLED))
+                store(region, 2 * row + SINK, load(given, 2 * space.members[row] + SINK))
         else:
             finer = places[fine:first], links[fine:], region[fine:]
             black, rows = _list_parents(*finer, table, *grid)
         _link(table, places[first:], links[first : first + rows], level - depth)
         diagonal = space.inverse_diagonal[first:]
-        if not set_diagonal(links[first:], rows, region[first:], depth, diagonal) and depth:
+        if not set_diagonal(links[first:], rows, region[first:], above + depth, diagonal) and depth:
             break
         space.bounds[depth, 0], space.bounds[depth, 2], space.bounds[depth, 3] = first, black, rows
         fine, first, depth = first, first + rows, depth + 1

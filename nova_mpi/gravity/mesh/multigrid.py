@@ -1,7 +1,8 @@
 """V-cycles for Poisson's equation on a ragged region, with u = 0 around it.
 
-Where the region is spread over ranks, they exchange ghosts after each colour. No step depends on
-the order of the octs within a colour, so the result is the same on any number of ranks.
+The fine grids of a vast region are *spread* over the ranks, which exchange ghosts after each
+colour. Every rank has the others whole. No step depends on the order of the octs within a colour,
+so the result is the same on any number of ranks.
 """
 
 from typing import Any
@@ -23,7 +24,8 @@ from nova_mpi.compiled.simd import (
     total,
     where,
 )
-from nova_mpi.gravity.mesh.grids import BLACK, BOTH, COARSE_CELL, RED, Grids
+from nova_mpi.gravity.mesh.grid_halos import BLACK, CUT, RED
+from nova_mpi.gravity.mesh.grids import COARSE_CELL, Grids
 from nova_mpi.mesh.octs import across, upper
 from nova_mpi.parallel.comm import Comm
 from nova_mpi.parallel.halo import (
@@ -41,38 +43,54 @@ _OVER_RELAXATION = 1.15
 # Numba would compile a routine anew for each plain int.
 _FINEST: Any = np.int64(0)
 _SWEEPS: Any = np.int64(2)  # before and after each coarse correction
+# A sweep of a coarse grid that is spread costs two exchanges, and a second saves few cycles.
+_SPREAD_SWEEPS: Any = np.int64(1)
 
 
 def solve(comm: Comm, grids: Grids, scale: float, tolerance: float, max_cycles: int) -> Outcome:
     """Improves the finest grid's solution until no residual exceeds `tolerance` × the largest
-    `scale` of any rank. Collective."""
-    cycles = 0
+    `scale` of any rank. Its ghosts need not be filled. Collective."""
+    cycles, spread = 0, len(grids.halo_starts)
     while True:
-        residual, scale = comm.max((_cycle(grids, cycles > 0), scale)).tolist()
+        residual, scale = comm.max((_finish_cycle(grids, cycles > 0), scale)).tolist()
         if residual <= tolerance * scale or cycles == max_cycles:
             return cycles, residual / scale
         cycles += 1
+        _start_cycle(grids)
+        for first, _, _, rows in grids.bounds[spread : spread + 1].tolist():
+            source = grids.source[first : first + rows]
+            source[:] = comm.sum(source)  # exact: each cell has one source
 
 
 @kernel
-def _cycle(grids: Grids, correct: bool) -> float:
+def _start_cycle(grids: Grids) -> None:
+    """Down through the coarse grids that are spread."""
+    for depth in range(1, len(grids.halo_starts)):
+        _share(grids, depth, CUT, grids.source, RECEIVE)
+        _smooth(grids, depth, _SPREAD_SWEEPS)
+        _restrict_residual(grids, depth)
+
+
+@kernel
+def _finish_cycle(grids: Grids, correct: bool) -> float:
+    if not correct:
+        _share(grids, _FINEST, BLACK, grids.solution, SEND)
     return cycle(grids, correct)
 
 
 @routine
 def cycle(grids: Grids, correct: bool) -> float:
-    """Corrects for the residual that the last call restricted, if asked to, and smooths.
+    """Corrects for the residual that was last restricted, if asked to, and smooths.
 
     Returns the largest residual that is left, and restricts all.
     """
-    coarsest = len(grids.bounds) - 1 if correct else 0
-    for depth in range(1, coarsest + 1):
-        _share(grids, depth, BOTH, grids.source, RECEIVE)
+    coarsest, spread = len(grids.bounds) - 1 if correct else 0, len(grids.halo_starts)
+    for depth in range(max(spread, 1), coarsest + 1):
         _smooth(grids, depth, _SWEEPS)
         if depth < coarsest:
             _restrict_residual(grids, depth)
     for depth in range(coarsest, 0, -1):
-        _smooth(grids, depth, _SWEEPS)
+        _smooth(grids, depth, _SPREAD_SWEEPS if depth < spread else _SWEEPS)
         _prolong(grids, depth - 1)
         _share(grids, depth - 1, BLACK, grids.solution, SEND)  # red octs go first, and read these
     _smooth(grids, _FINEST, 2 * _SWEEPS - 1 if correct else 1)
@@ -98,7 +116,7 @@ def _view(grids: Grids, depth: int) -> tuple[np.ndarray, np.ndarray, np.ndarray,
 
 @routine
 def _share(grids: Grids, depth: int, colour: int, field: np.ndarray, outgoing: int) -> None:
-    if len(grids.halo_rows):
+    if depth < len(grids.halo_starts):
         first, first_ghost = grids.bounds[depth, 0], grids.bounds[depth, 1]
         halo = Halo(grids.halo_rows[first_ghost:], grids.halo_starts[depth, colour], grids.line)
         exchange(halo, tables((field[first:],)), outgoing, COPY if outgoing == SEND else ADD_FLOATS)

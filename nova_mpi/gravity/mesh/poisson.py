@@ -4,8 +4,9 @@ import numpy as np
 
 from nova_mpi.gravity.mesh import refined
 from nova_mpi.gravity.mesh.base import BaseSolver
-from nova_mpi.gravity.mesh.grids import Grids, build_grids
+from nova_mpi.gravity.mesh.grids import Grids
 from nova_mpi.gravity.mesh.multigrid import Outcome
+from nova_mpi.gravity.mesh.vast_grids import build_grids
 from nova_mpi.mesh.fields import Fields
 from nova_mpi.mesh.tree import Tree
 from nova_mpi.parallel.fft import FFT

@@ -34,7 +34,6 @@ from nova_mpi.parallel.comm import Comm
 from nova_mpi.parallel.halo import (
     COPY,
     exchange,
-    fill_ghosts,
     finish_exchange,
     start_exchange,
 )
@@ -109,8 +108,7 @@ def solve_vast(
     """Then solves the vast islands together, each rank on its own octs. Collective."""
     owned, tolerance = grids.members[: grids.bounds[0, 3]], settings.tolerance
     scale = _vast_source(owned, level, potential, mass, density_of_unit, grids.source, tolerance)
-    fill_ghosts(level.halo, detail)
-    detail.take(grids.members, axis=0, out=grids.solution[: len(grids.members)], mode="clip")
+    detail.take(owned, axis=0, out=grids.solution[: len(owned)], mode="clip")
     outcome = multigrid.solve(comm, grids, scale, tolerance, settings.max_cycles)
     _keep_solution(owned, grids.solution, detail, potential)
     return outcome
