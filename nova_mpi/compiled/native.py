@@ -8,14 +8,16 @@ from typing import Any
 
 import llvmlite.binding as llvm
 import numpy as np
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
 from nova_mpi.compiled.jit import inline, routine
-from nova_mpi.compiled.simd import intrinsic
+from nova_mpi.compiled.lanes import intrinsic
 
 libc = ctypes.CDLL(None)
 MOST_TABLES = 3
+_CACHE_LINE = 64
 _HUGE_PAGE, _MADV_HUGEPAGE = 1 << 21, 14  # Linux's; elsewhere the advice fails, and does no harm
 
 
@@ -50,6 +52,17 @@ def pointer(typing: Any, address: Any, dtype: Any) -> Any:
 
 
 @intrinsic
+def items(typing: Any, array: Any) -> Any:
+    """Index it to reach a contiguous array's items, as if it were flat. No index is negative, and
+    the code for a row of known length is shorter than numba's."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return context.make_array(array)(context, builder, values[0]).data
+
+    return (types.CPointer(array.dtype)(array), lower) if array.is_c_contig else None
+
+
+@intrinsic
 def tables(typing: Any, arrays: Any) -> Any:
     """For a tuple of contiguous arrays: the address of each, and the bytes in one of its rows.
 
@@ -75,15 +88,59 @@ def tables(typing: Any, arrays: Any) -> Any:
     return (kind(arrays), lower) if all(array.is_c_contig for array in arrays) else None
 
 
+@intrinsic
+def _prefetch_line(typing: Any, address: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        to_read, second_level, of_data = map(cgutils.int32_t, (0, 2, 1))
+        arguments = builder.inttoptr(values[0], cgutils.voidptr_t), to_read, second_level, of_data
+        kind = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
+        builder.call(
+            builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind), arguments
+        )
+
+    return types.void(types.intp), lower
+
+
 @inline
-def clear(array: np.ndarray) -> None:
-    """Fills a new array with zeros. Like numpy, it first asks for huge pages if that is large."""
+def prefetch(address: int, size: int) -> None:
+    """Asks for some bytes to be brought into the cache, without waiting for them."""
+    for offset in range(0, size, _CACHE_LINE):
+        _prefetch_line(address + offset)
+
+
+@inline
+def _prefer_huge_pages(array: np.ndarray) -> None:
+    """As numpy does for a large new array."""
     start, size = address_of(array), array.size * array.itemsize
     if size > 2 * _HUGE_PAGE:
         _advise(start + _HUGE_PAGE - start % _HUGE_PAGE, size - _HUGE_PAGE, _MADV_HUGEPAGE)
-    data = pointer(start, np.uint8)
-    for i in range(size):
+
+
+@inline
+def clear(array: np.ndarray) -> None:
+    """Fills a new array with zeros."""
+    _prefer_huge_pages(array)
+    data = pointer(address_of(array), np.uint8)
+    for i in range(array.size * array.itemsize):
         data[i] = 0
+
+
+@routine
+def aligned(count: int, dtype: Any) -> np.ndarray:
+    """An empty array that starts on a cache line, so that no row of a field straddles two."""
+    spare = np.empty(count + _CACHE_LINE // 4, dtype)
+    start = -address_of(spare) % _CACHE_LINE // spare.itemsize
+    return spare[start : start + count]
+
+
+@routine
+def empty_field(rows: int) -> np.ndarray:
+    """Eight float32 for each row. Those of the void, row 0, are zero."""
+    field = np.empty((rows, 8), np.float32)
+    _prefer_huge_pages(field)
+    for cell in range(8 if rows else 0):
+        field[0, cell] = 0
+    return field
 
 
 @routine

@@ -1,104 +1,43 @@
-"""Eight float32 lanes as one value in a kernel: the eight cells of an oct, in a vector register.
+"""Functions on eight lanes at once: the eight cells of an oct, or eight particles.
 
 Lane 4x + 2y + z holds the cell at (x, y, z) in the oct; a force or a momentum takes the first three
-lanes. `+ - * /` work lane by lane, with numbers too. LLVM maps these operations to whatever
-vector unit the CPU has.
+lanes. A *mask* is an integer with a bit for each lane. `lanes.py` has the types.
 """
 
-import operator
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import extending, types
+from numba import types
 from numba.core import cgutils
-from numba.core.typing.templates import AbstractTemplate, infer_global
-from numba.extending import lower_builtin, models, register_model
 
 from nova_mpi.compiled.jit import inline
-
-Vector = Any  # for annotations: it exists only inside kernels
-intrinsic: Any = extending.intrinsic  # its stubs count the typing context as an argument
-
-_INDEX = ir.IntType(32)
-_FLOATS = ir.VectorType(ir.FloatType(), 8)
-
-
-class _VectorType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="float32x8")
-
-
-_vector = _VectorType()
-
-
-@register_model(_VectorType)
-class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _FLOATS)
-
-
-def _shuffle(builder: Any, value: Any, lanes: list[int], second: Any = None) -> Any:
-    """Lanes past the end of `value` are those of `second`, or zero."""
-    mask = ir.Constant(ir.VectorType(_INDEX, len(lanes)), lanes)
-    return builder.shuffle_vector(value, second or value.type(None), mask)
-
-
-def _vectors(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
-    """The values as vectors; a number goes into every lane."""
-    result = []
-    for kind, value in zip(kinds, values, strict=True):
-        if kind != _vector:
-            number = context.cast(builder, value, kind, types.float32)
-            value = _shuffle(
-                builder, builder.insert_element(_FLOATS(None), number, _INDEX(0)), [0] * 8
-            )
-        result.append(value)
-    return result
-
-
-def _call(builder: Any, name: str, *values: Any) -> Any:
-    kind = ir.FunctionType(_FLOATS, [value.type for value in values])
-    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}")
-    return builder.call(function, values)
-
-
-def _as_mask(builder: Any, test: Any) -> Any:
-    return builder.zext(builder.bitcast(test, ir.IntType(8)), cgutils.intp_t)
+from nova_mpi.compiled.lanes import (
+    FLOATS,
+    INDEX,
+    INTEGERS,
+    Vector,
+    as_lanes,
+    as_mask,
+    call,
+    integers,
+    intrinsic,
+    item_pointer,
+    lanes_of,
+    run_at,
+    shuffle,
+    vector,
+)
 
 
 def _nearest_integers(builder: Any, value: Any) -> Any:
-    return builder.fptosi(_call(builder, "rint.v8f32", value), ir.VectorType(_INDEX, 8))
-
-
-def _define_operator(function: Any, instruction: str) -> None:
-    @infer_global(function)
-    class Typing(AbstractTemplate):
-        key = function
-
-        def generic(self, arguments: Any, keywords: Any) -> Any:
-            return _vector(*map(types.unliteral, arguments)) if _vector in arguments else None
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return getattr(builder, instruction)(*_vectors(context, builder, signature.args, values))
-
-    for pair in (_vector, _vector), (_vector, types.Number), (types.Number, _vector):
-        lower_builtin(function, *pair)(lower)
-
-
-_define_operator(operator.add, "fadd")
-_define_operator(operator.sub, "fsub")
-_define_operator(operator.mul, "fmul")
-_define_operator(operator.truediv, "fdiv")
+    return builder.fptosi(call(builder, "rint.v8f32", value), INTEGERS)
 
 
 def _row_pointer(context: Any, builder: Any, signature: Any, values: Any, width: int = 8) -> Any:
     """To the run of `width` items of the array `values[0]` whose number is `values[1]`."""
-    data = context.make_array(signature.args[0])(context, builder, values[0]).data
-    row = context.cast(builder, values[1], signature.args[1], types.intp)
     item = context.get_data_type(signature.args[0].dtype)
-    first = builder.gep(data, [builder.mul(row, row.type(width))])
-    return builder.bitcast(first, ir.VectorType(item, width).as_pointer())
+    return run_at(builder, item_pointer(context, builder, signature, values, width), item, width)
 
 
 def _holds(field: Any, dtype: Any = types.float32) -> bool:
@@ -107,12 +46,12 @@ def _holds(field: Any, dtype: Any = types.float32) -> bool:
 
 @intrinsic
 def load(typing: Any, field: Any, row: Any) -> Any:
-    """The `row`-th run of eight values of a contiguous float32 array."""
+    """The `row`-th run of eight values of a contiguous float32 or uint32 array."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_row_pointer(context, builder, signature, values), align=4)
 
-    return (_vector(field, row), lower) if _holds(field) else None
+    return (kind(field, row), lower) if (kind := lanes_of(field)) else None
 
 
 @intrinsic
@@ -120,10 +59,10 @@ def load_integers(typing: Any, field: Any, row: Any) -> Any:
     """As `load`, from an int64 array."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        integers = builder.load(_row_pointer(context, builder, signature, values), align=8)
-        return builder.sitofp(integers, _FLOATS)
+        wide = builder.load(_row_pointer(context, builder, signature, values), align=8)
+        return builder.sitofp(wide, FLOATS)
 
-    return (_vector(field, row), lower) if _holds(field, types.int64) else None
+    return (vector(field, row), lower) if _holds(field, types.int64) else None
 
 
 @intrinsic
@@ -131,7 +70,7 @@ def store(typing: Any, field: Any, row: Any, value: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         builder.store(values[2], _row_pointer(context, builder, signature, values), align=4)
 
-    return (types.void(field, row, _vector), lower) if _holds(field) else None
+    return (types.void(field, row, value), lower) if lanes_of(field) == value else None
 
 
 @intrinsic
@@ -140,30 +79,18 @@ def load_xyz(typing: Any, field: Any, row: Any) -> Any:
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         three = builder.load(_row_pointer(context, builder, signature, values, 3), align=4)
-        return _shuffle(builder, three, [0, 1, 2, 3, 3, 3, 3, 3])
+        return shuffle(builder, three, [0, 1, 2, 3, 3, 3, 3, 3])
 
-    return (_vector(field, row), lower) if _holds(field) else None
-
-
-@intrinsic
-def peek_xyz(typing: Any, field: Any, row: Any) -> Any:
-    """As `load_xyz`, in one instruction: lane 3 gets the next value, which must exist."""
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointer = _row_pointer(context, builder, signature, values, 3)
-        pointer = builder.bitcast(pointer, ir.VectorType(ir.FloatType(), 4).as_pointer())
-        return _shuffle(builder, builder.load(pointer, align=4), list(range(8)))
-
-    return (_vector(field, row), lower) if _holds(field) else None
+    return (vector(field, row), lower) if _holds(field) else None
 
 
 @intrinsic
 def store_xyz(typing: Any, field: Any, row: Any, value: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pointer = _row_pointer(context, builder, signature, values, 3)
-        builder.store(_shuffle(builder, values[2], [0, 1, 2]), pointer, align=4)
+        builder.store(shuffle(builder, values[2], [0, 1, 2]), pointer, align=4)
 
-    return (types.void(field, row, _vector), lower) if _holds(field) else None
+    return (types.void(field, row, vector), lower) if _holds(field) else None
 
 
 @intrinsic
@@ -173,10 +100,10 @@ def add_rounded_xyz(typing: Any, field: Any, row: Any, value: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         steps = _nearest_integers(builder, values[2])
         pointer = _row_pointer(context, builder, signature, values, 3)
-        moved = builder.add(builder.load(pointer, align=4), _shuffle(builder, steps, [0, 1, 2]))
+        moved = builder.add(builder.load(pointer, align=4), shuffle(builder, steps, [0, 1, 2]))
         builder.store(moved, pointer, align=4)
 
-    return (types.void(field, row, _vector), lower) if _holds(field, types.uint32) else None
+    return (types.void(field, row, vector), lower) if _holds(field, types.uint32) else None
 
 
 @intrinsic
@@ -185,11 +112,38 @@ def store_interleaved(typing: Any, field: Any, row: Any, x: Any, y: Any, z: Any)
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         both = list(range(16))
-        xy, z = _shuffle(builder, values[2], both, values[3]), _shuffle(builder, values[4], both)
-        mixed = _shuffle(builder, xy, [8 * axis + i for i in range(8) for axis in range(3)], z)
+        xy, z = shuffle(builder, values[2], both, values[3]), shuffle(builder, values[4], both)
+        mixed = shuffle(builder, xy, [8 * axis + i for i in range(8) for axis in range(3)], z)
         builder.store(mixed, _row_pointer(context, builder, signature, values, 24), align=4)
 
     return (types.void(field, row, x, y, z), lower) if _holds(field) else None
+
+
+@intrinsic
+def deinterleave(typing: Any, first: Any, second: Any, third: Any) -> Any:
+    """(x, y, z) from 24 values that have those of each lane in turn."""
+    kind = types.UniTuple(first, 3)
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        both = list(range(16))
+        front, back = (
+            shuffle(builder, values[0], both, values[1]),
+            shuffle(builder, values[2], both),
+        )
+        axes = [shuffle(builder, front, list(range(axis, 24, 3)), back) for axis in range(3)]
+        return context.make_tuple(builder, kind, axes)
+
+    return kind(first, first, first), lower
+
+
+def shuffler(lanes: list[int]) -> Any:
+    """Makes a function of two values that picks fixed `lanes`. The second's are 8 to 15."""
+
+    @intrinsic
+    def pick(typing: Any, one: Any, other: Any) -> Any:
+        return one(one, one), lambda c, builder, s, v: shuffle(builder, v[0], lanes, v[1])
+
+    return pick
 
 
 @intrinsic
@@ -197,14 +151,14 @@ def splat(typing: Any, number: Any) -> Any:
     """The same number in every lane."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _vectors(context, builder, signature.args, values)[0]
+        return as_lanes(context, builder, signature.args, values)[0]
 
-    return _vector(number), lower
+    return vector(number), lower
 
 
 @intrinsic
 def lane(typing: Any, value: Any, index: Any) -> Any:
-    return types.float32(_vector, types.intp), lambda c, builder, s, v: builder.extract_element(*v)
+    return value.item(value, types.intp), lambda c, builder, s, v: builder.extract_element(*v)
 
 
 @intrinsic
@@ -212,12 +166,12 @@ def flip(typing: Any, value: Any, axis: Any) -> Any:
     """The mirror image along axis 0, 1 or 2. With a constant axis it is one instruction."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vector, axis = values
-        x, y, z = (_shuffle(builder, vector, [i ^ bit for i in range(8)]) for bit in (4, 2, 1))
+        cells, axis = values
+        x, y, z = (shuffle(builder, cells, [i ^ bit for i in range(8)]) for bit in (4, 2, 1))
         y_or_z = builder.select(builder.icmp_signed("==", axis, axis.type(1)), y, z)
         return builder.select(builder.icmp_signed("==", axis, axis.type(0)), x, y_or_z)
 
-    return _vector(_vector, types.intp), lower
+    return vector(vector, types.intp), lower
 
 
 @intrinsic
@@ -226,10 +180,11 @@ def where(typing: Any, mask: Any, chosen: Any, other: Any) -> Any:
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         bits = builder.trunc(values[0], ir.IntType(8))
-        options = _vectors(context, builder, signature.args[1:], values[1:])
+        options = as_lanes(context, builder, signature.args[1:], values[1:], signature.return_type)
         return builder.select(builder.bitcast(bits, ir.VectorType(cgutils.bool_t, 8)), *options)
 
-    return _vector(types.intp, chosen, other), lower
+    kind = integers if integers in (chosen, other) else vector
+    return kind(types.intp, chosen, other), lower
 
 
 @intrinsic
@@ -237,8 +192,8 @@ def above(typing: Any, left: Any, right: Any) -> Any:
     """A mask of the lanes in which left > right."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        test = builder.fcmp_ordered(">", *_vectors(context, builder, signature.args, values))
-        return _as_mask(builder, test)
+        test = builder.fcmp_ordered(">", *as_lanes(context, builder, signature.args, values))
+        return as_mask(builder, test)
 
     return types.intp(left, right), lower
 
@@ -246,10 +201,44 @@ def above(typing: Any, left: Any, right: Any) -> Any:
 @intrinsic
 def sqrt(typing: Any, value: Any) -> Any:
     """Correctly rounded, unlike the CPUs' quick reciprocal roots, which differ by maker."""
-    return _vector(_vector), lambda c, builder, s, values: _call(builder, "sqrt.v8f32", values[0])
+    return vector(vector), lambda c, builder, s, values: call(builder, "sqrt.v8f32", values[0])
 
 
-def _item_pointer(context: Any, builder: Any, signature: Any, values: Any, kind: Any) -> Any:
+@intrinsic
+def add_product(typing: Any, start: Any, one: Any, other: Any) -> Any:
+    """`start + one × other`, with one rounding where the processor has such an instruction."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        start, *factors = as_lanes(context, builder, signature.args, values)
+        return call(builder, "fmuladd.v8f32", *factors, start)
+
+    return vector(start, one, other), lower
+
+
+@intrinsic
+def magnitude(typing: Any, value: Any) -> Any:
+    return vector(vector), lambda c, builder, s, values: call(builder, "fabs.v8f32", values[0])
+
+
+@intrinsic
+def rint(typing: Any, value: Any) -> Any:
+    """The nearest whole numbers, as floats."""
+    return vector(vector), lambda c, builder, s, values: call(builder, "rint.v8f32", values[0])
+
+
+@intrinsic
+def to_integers(typing: Any, value: Any) -> Any:
+    """The nearest, with their signs."""
+    return integers(vector), lambda c, builder, s, values: _nearest_integers(builder, values[0])
+
+
+@intrinsic
+def to_floats(typing: Any, value: Any) -> Any:
+    """The first bit is taken for a sign."""
+    return vector(integers), lambda c, builder, s, values: builder.sitofp(values[0], FLOATS)
+
+
+def _table_pointer(context: Any, builder: Any, signature: Any, values: Any, kind: Any) -> Any:
     """To item [`values[1]`, `values[2]`] of the array `values[0]`, as the start of a vector."""
     array = context.make_array(signature.args[0])(context, builder, values[0])
     index = [context.cast(builder, values[i], signature.args[i], types.intp) for i in (1, 2)]
@@ -262,20 +251,20 @@ def load_at(typing: Any, table: Any, row: Any, column: Any) -> Any:
     """`table[row, column : column + 8]`. An int32 keeps its bits, to be moved but not summed."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_item_pointer(context, builder, signature, values, _FLOATS), align=4)
+        return builder.load(_table_pointer(context, builder, signature, values, FLOATS), align=4)
 
     fits = _holds(table) or _holds(table, types.int32)
-    return (_vector(table, row, column), lower) if fits else None
+    return (vector(table, row, column), lower) if fits else None
 
 
 @intrinsic
 def store_at(typing: Any, table: Any, row: Any, column: Any, value: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointer = _item_pointer(context, builder, signature, values, _FLOATS)
+        pointer = _table_pointer(context, builder, signature, values, FLOATS)
         builder.store(values[3], pointer, align=4)
 
     fits = _holds(table) or _holds(table, types.int32)
-    return (types.void(table, row, column, _vector), lower) if fits else None
+    return (types.void(table, row, column, vector), lower) if fits else None
 
 
 @intrinsic
@@ -284,27 +273,29 @@ def add_rounded_at(typing: Any, table: Any, row: Any, column: Any, value: Any) -
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         wide = ir.VectorType(ir.IntType(64), 8)
-        pointer = _item_pointer(context, builder, signature, values, wide)
+        pointer = _table_pointer(context, builder, signature, values, wide)
         terms = builder.sext(_nearest_integers(builder, values[3]), wide)
         builder.store(builder.add(builder.load(pointer, align=8), terms), pointer, align=8)
 
-    return (types.void(table, row, column, _vector), lower) if _holds(table, types.int64) else None
+    return (types.void(table, row, column, vector), lower) if _holds(table, types.int64) else None
 
 
 @intrinsic
-def _permute(typing: Any, value: Any, lanes: Any) -> Any:
-    """`lanes` holds integers."""
+def permute(typing: Any, value: Any, lanes: Any) -> Any:
+    """`value[lanes]`, where `lanes` holds integers."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        result, lanes = _FLOATS(None), builder.bitcast(values[1], ir.VectorType(_INDEX, 8))
+        items, lanes = builder.bitcast(values[0], FLOATS), builder.bitcast(values[1], INTEGERS)
         if "+avx2" in context.codegen().magic_tuple()[2]:  # LLVM would not find this instruction
-            return _call(builder, "x86.avx2.permps", values[0], lanes)
-        for i in map(_INDEX, range(8)):
-            item = builder.extract_element(values[0], builder.extract_element(lanes, i))
-            result = builder.insert_element(result, item, i)
-        return result
+            result = call(builder, "x86.avx2.permps", items, lanes)
+        else:
+            result = FLOATS(None)
+            for i in map(INDEX, range(8)):
+                item = builder.extract_element(items, builder.extract_element(lanes, i))
+                result = builder.insert_element(result, item, i)
+        return builder.bitcast(result, values[0].type)
 
-    return _vector(_vector, _vector), lower
+    return value(value, lanes), lower
 
 
 _CLEAR_BITS = ~np.arange(256)[:, None] >> np.arange(8) & 1
@@ -314,23 +305,33 @@ _SET_LANES_FIRST = np.argsort(_CLEAR_BITS, axis=1, kind="stable").astype(np.int3
 @inline
 def packed(value: Vector, mask: int) -> Vector:
     """The lanes whose bit is set in `mask`, in order, and then the rest."""
-    return _permute(value, load_at(_SET_LANES_FIRST, mask, 0))
+    return permute(value, load_at(_SET_LANES_FIRST, mask, 0))
 
 
 @intrinsic
-def nonzero(typing: Any, integers: Any) -> Any:
+def nonzero(typing: Any, value: Any) -> Any:
     """A mask of the lanes in which any bit is set."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        bits = builder.bitcast(values[0], ir.VectorType(_INDEX, 8))
-        return _as_mask(builder, builder.icmp_signed("!=", bits, bits.type(None)))
+        bits = builder.bitcast(values[0], INTEGERS)
+        return as_mask(builder, builder.icmp_signed("!=", bits, bits.type(None)))
 
-    return types.intp(_vector), lower
+    return types.intp(value), lower
 
 
 @intrinsic
 def count_lanes(typing: Any, mask: Any) -> Any:
     return types.intp(types.intp), lambda c, builder, s, values: builder.ctpop(values[0])
+
+
+@intrinsic
+def first_bit(typing: Any, mask: Any) -> Any:
+    """The number of the lowest bit that is set. There must be one."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.cttz(values[0], cgutils.true_bit)
+
+    return types.intp(types.intp), lower
 
 
 @inline
@@ -342,6 +343,11 @@ def first_lanes(count: int) -> int:
 @inline
 def maximum(a: Vector, b: Vector) -> Vector:
     return where(above(a, b), a, b)
+
+
+@inline
+def minimum(a: Vector, b: Vector) -> Vector:
+    return where(above(b, a), a, b)
 
 
 @inline
@@ -357,8 +363,3 @@ def largest(value: Vector) -> float:
     for axis in range(3):
         value = maximum(value, flip(value, axis))
     return lane(value, 0)
-
-
-@inline
-def magnitude(value: Vector) -> Vector:
-    return maximum(value, 0.0 - value)

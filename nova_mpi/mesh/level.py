@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nova_mpi.compiled.jit import inline, kernel, routine
-from nova_mpi.compiled.native import clear
+from nova_mpi.compiled.native import aligned, clear
 from nova_mpi.domain.hilbert import ranks_of_cell
 from nova_mpi.domain.stretches import Domain
 from nova_mpi.mesh.ghosts import list_ghosts, touches
@@ -177,7 +177,7 @@ def _create_octs(
             children[parent], families = families, families + 1
             for cell in range(8):
                 size += held[parent] >> cell & 1
-    tables, place = np.empty(64 * families, np.uint32), np.empty(size, np.uint32)
+    tables, place = aligned(64 * families + 8, np.uint32), np.empty(size, np.uint32)
     clear(tables)
     codes, parent_cell = np.empty(size, np.int64), np.empty(size, np.uint32)
     live, stretches = np.empty(size, np.uint8), np.empty((size, 2), np.int32)

@@ -10,10 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nova_mpi.compiled.jit import inline
-from nova_mpi.compiled.simd import Vector, flip, load, where
+from nova_mpi.compiled.lanes import Vector
+from nova_mpi.compiled.simd import flip, load, where
 
 ALL = 0xFF
 _BITS = 21  # of each coordinate in an oct's code
+# Over 2⁶⁴ it is 0.7549, and 2²¹ times that ends in .5698: the steps of a low-discrepancy sequence.
+_SPREAD = 0xC13FAC8F086D2E3C
+_NEXT_TRY = 0x9E3779B1
 
 Point = tuple[Any, Any, Any]
 
@@ -22,24 +26,12 @@ class Neighbours(NamedTuple):
     """Sibling octs share one table of the 4³ octs around and among them, with entry 16x + 4y + z
     for the oct at (x, y, z). Table 0 holds only the void."""
 
-    tables: np.ndarray  # uint32 rows, 64 for each family
+    tables: np.ndarray  # uint32 rows, 64 for each family, and 8 spare for reads of whole vectors
     place: np.ndarray  # uint32: each oct's own entry in `tables`
     live: np.ndarray  # uint64: for each family, a bit for each entry that is a live oct
 
 
 FIRST_SIBLING = 21  # the entry at (1, 1, 1)
-
-
-def _cloud_octs() -> np.ndarray:
-    """A particle's cloud covers one cell of each number 0 to 7. Entry [quarter, number] is the
-    step from the particle's oct to the one in which that cell lies."""
-    offset = np.array([[0, -1], [0, 0], [0, 0], [1, 0]])  # along one axis, by quarter and side
-    x, y, z, i, j, k = np.indices((4, 4, 4, 2, 2, 2))
-    return (16 * offset[x, i] + 4 * offset[y, j] + offset[z, k]).reshape(64, 8)
-
-
-CLOUD_OCTS = _cloud_octs().astype(np.int8)
-CLOUD_MASK = np.bitwise_or.reduce(1 << _cloud_octs() + FIRST_SIBLING, axis=1)  # see `live_around`
 ALL_AROUND = (np.indices((3, 3, 3)).reshape(3, -1).T - 1) @ np.array([16, 4, 1])
 
 
@@ -101,13 +93,13 @@ def child_code(code: int, cell: int) -> int:
 @inline
 def slot_of(table: np.ndarray, codes: np.ndarray, code: int) -> int:
     """Where `code` is in an open hash table of rows, or the empty slot where it would be."""
-    local = encode(3, 3, 3)  # octs of one 4³ block get adjacent slots, for the cache's sake
-    block = np.int64(np.uint64(code & ~local) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(16))
-    x, y, z = decode(code & local)
-    slot = ((block ^ block >> 24) << 6 | x << 4 | y << 2 | z) & (len(table) - 1)
+    # Lines along z are spread evenly, and each has adjacent slots, for the cache's sake.
+    line = np.uint64(code >> _BITS) * np.uint64(_SPREAD) >> np.uint64(32)
+    last = np.uint64(len(table) - 1)
+    slot = (line * np.uint64(len(table)) >> np.uint64(32)) + np.uint64(code) & last
     while table[slot] != 0 and codes[table[slot]] != code:
-        slot = (slot + 67) & (len(table) - 1)
-    return slot
+        slot = slot + np.uint64(_NEXT_TRY) & last
+    return slot  # type: ignore[return-value]
 
 
 @inline
@@ -125,19 +117,6 @@ def cell_of(point: Point) -> int:
     """Which cell of its oct holds a point."""
     x, y, z = point
     return np.uint32((x >> 31) << 2 | (y >> 31) << 1 | z >> 31)  # type: ignore[return-value]
-
-
-@inline
-def quarter_of(point: Point) -> int:
-    """Which of the 4³ half-cell cubes of its oct holds a point: a row of the cloud tables."""
-    x, y, z = point
-    return np.uint32((x >> 30) << 4 | (y >> 30) << 2 | z >> 30)  # type: ignore[return-value]
-
-
-@inline
-def upper_share(coordinate: int) -> int:
-    """The part of a cloud that lies in a cell on the upper side of any oct, where all is 2³¹."""
-    return abs(np.int64(np.int32(coordinate - (1 << 30))))  # type: ignore[return-value]
 
 
 @inline

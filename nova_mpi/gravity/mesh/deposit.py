@@ -3,26 +3,33 @@
 import numpy as np
 
 from nova_mpi.compiled.jit import inline, kernel, routine
-from nova_mpi.compiled.native import clear, tables
+from nova_mpi.compiled.lanes import Vector
+from nova_mpi.compiled.native import clear, items, tables
+from nova_mpi.compiled.runs import read
+from nova_mpi.compiled.simd import above, rint, splat, store, where
 from nova_mpi.core.particles import Particles
-from nova_mpi.mesh.level import Level
-from nova_mpi.mesh.octs import CLOUD_OCTS, quarter_of, upper_share, within_oct
-from nova_mpi.parallel.comm import Comm
-from nova_mpi.parallel.halo import (
-    ADD_INTEGERS,
-    exchange,
+from nova_mpi.gravity.mesh.clouds import (
+    BATCH,
+    GROUPS,
+    Clouds,
+    fetch_ahead,
+    find_octs,
+    locate,
+    new_clouds,
+    octs_of,
+    shares_of,
 )
+from nova_mpi.mesh.level import Level
+from nova_mpi.parallel.comm import Comm
+from nova_mpi.parallel.halo import ADD_INTEGERS, exchange
 from nova_mpi.parallel.messages import RECEIVE
 
-_SHARE_BITS = 24
 NO_MARKS = np.empty((0, 0), np.uint8)
 
 
 def mass_unit(comm: Comm, particles: Particles) -> int:
-    """The integer for a particle of the mean mass: as large as products and sums allow."""
-    heaviest = comm.max(float(particles.mass.max(initial=1.0)))
-    total = comm.sum(particles.size)
-    return 1 << min(28, 62 - _SHARE_BITS - int(heaviest).bit_length(), 62 - total.bit_length())
+    """The integer for a particle of the mean mass: as large as sums allow."""
+    return 1 << min(28, 62 - comm.sum(particles.size).bit_length())
 
 
 @kernel
@@ -40,51 +47,83 @@ def deposit(
 
     The count is only valid if `counting`, and the marked have no rows for `NO_MARKS`.
     """
-    equal, unmarked = np.empty((0, 0), np.float32), np.empty((0, 0), np.uint8)
     octs, weighted = len(level.codes), mass.shape[1] > 0
-    cells = _deposit(position, mass, unmarked, home, unit, level, octs)
-    counts = _deposit(position, equal, unmarked, home, unit, level, octs * counting * weighted)
-    marked = _deposit(position, equal, marks, home, unit, level, octs * (marks.shape[1] > 0))
+    cells, counts = _no_mass(octs), _no_mass(octs * counting * weighted)
+    marked = _no_mass(octs * (marks.shape[1] > 0))
+    clouds, parts, fetched = new_clouds(), np.empty((8, BATCH), np.float32), 0
+    for first in range(0, len(home), BATCH):
+        groups = locate(clouds, position, home, first, level.number)
+        fetched = fetch_ahead(clouds, level.neighbours, cells, fetched)
+        for group in range(groups):
+            for k in range(8):
+                find_octs(clouds, 8 * group + k, level.neighbours, 8)
+            whole = _rounded(read(mass, first + 8 * group) * unit) if weighted else splat(unit)
+            _divide_clouds(clouds, group, whole, parts)
+        count = min(BATCH, len(home) - first)
+        _add_clouds(clouds, count, parts, cells)
+        if weighted and (len(counts) or len(marked)):
+            for group in range(groups):
+                _divide_clouds(clouds, group, splat(unit), parts)
+            _add_clouds(clouds, count if len(counts) else 0, parts, counts)
+        for i in range(count if len(marked) else 0):
+            if marks[first + i, 0]:
+                _add_cloud(clouds, i, parts, marked)
     exchange(level.halo, tables((cells, counts, marked)), RECEIVE, ADD_INTEGERS)
     heaviest = 0
     for row in level.own_live:
-        for cell in range(8):
-            heaviest = max(heaviest, cells[row, cell])
+        heaviest = max(heaviest, _largest(cells, row))
     return cells, counts if weighted else cells, marked, heaviest
 
 
-@inline
-def _divide(mass: int, coordinate: int) -> tuple[int, int]:
-    """The masses that go to a lower and an upper cell. They add up exactly."""
-    high = mass * (upper_share(coordinate) >> (31 - _SHARE_BITS)) >> _SHARE_BITS
-    return mass - high, high
-
-
 @routine
-def _deposit(
-    position: np.ndarray,
-    mass: np.ndarray,
-    marks: np.ndarray,
-    home: np.ndarray,
-    unit: int,
-    level: Level,
-    octs: int,
-) -> np.ndarray:
-    """Nothing if there are no `octs`; only the marked particles if there are `marks`."""
-    cells, neighbours = np.empty((octs, 8), np.int64), level.neighbours
+def _no_mass(octs: int) -> np.ndarray:
+    cells = np.empty((octs, 8), np.int64)
     clear(cells)
-    for p in range(len(home) if octs else 0):
-        if marks.shape[1] and not marks[p, 0]:
-            continue
-        x, y, z = point = within_oct(position, p, level.number)
-        place, quarter = np.int64(neighbours.place[home[p]]), quarter_of(point)
-        planes = _divide(np.int64(mass[p, 0] * unit + 0.5) if mass.shape[1] else unit, x)
-        for i in range(2):
-            lines = _divide(planes[i], y)
-            for j in range(2):
-                shares = _divide(lines[j], z)
-                for k in range(2):
-                    cell = 4 * i + 2 * j + k
-                    row = neighbours.tables[np.uint64(place + CLOUD_OCTS[quarter, cell])]
-                    cells[row, cell] += shares[k]
     return cells
+
+
+@inline
+def _largest(cells: np.ndarray, row: int) -> int:
+    low = max(max(cells[row, 0], cells[row, 1]), max(cells[row, 2], cells[row, 3]))
+    return max(low, max(max(cells[row, 4], cells[row, 5]), max(cells[row, 6], cells[row, 7])))
+
+
+@inline
+def _rounded(value: Vector) -> Vector:
+    """Halves go up."""
+    nearest = rint(value)
+    return where(above(0.5, value - nearest), nearest, nearest + 1.0)
+
+
+@inline
+def _divide(mass: Vector, share: Vector) -> tuple[Vector, Vector]:
+    """The whole numbers that go to a lower and an upper cell. They add up exactly, because the
+    second subtraction never rounds."""
+    lower = mass - rint(mass * share)
+    return lower, mass - lower
+
+
+@inline
+def _divide_clouds(clouds: Clouds, group: int, mass: Vector, parts: np.ndarray) -> None:
+    """Sets `parts[number, i]`: what the batch's particle i gives to the cell of that number."""
+    x, y, z = shares_of(clouds, group)
+    planes = _divide(mass, x)
+    for i in range(2):
+        lines = _divide(planes[i], y)
+        for j in range(2):
+            cells = _divide(lines[j], z)
+            for k in range(2):
+                store(parts, GROUPS * (4 * i + 2 * j + k) + group, cells[k])
+
+
+@inline
+def _add_clouds(clouds: Clouds, count: int, parts: np.ndarray, field: np.ndarray) -> None:
+    for i in range(count):
+        _add_cloud(clouds, i, parts, field)
+
+
+@inline
+def _add_cloud(clouds: Clouds, i: int, parts: np.ndarray, field: np.ndarray) -> None:
+    octs, cells, part = octs_of(clouds, i), items(field), items(parts)
+    for number in range(8):
+        cells[np.int64(octs[number]) + number] += np.int64(part[BATCH * number + i])

@@ -3,34 +3,17 @@
 import numpy as np
 
 from nova_mpi.compiled.jit import inline, kernel
-from nova_mpi.compiled.native import clear, tables
-from nova_mpi.compiled.simd import (
-    Vector,
-    flip,
-    lane,
-    load,
-    peek_xyz,
-    splat,
-    store_interleaved,
-    total,
-    where,
-)
+from nova_mpi.compiled.lanes import Vector
+from nova_mpi.compiled.native import clear, items, tables
+from nova_mpi.compiled.runs import peek_four
+from nova_mpi.compiled.simd import add_product, flip, load, store, store_interleaved, total, where
+from nova_mpi.gravity.mesh.clouds import BATCH, GROUPS, Clouds, octs_of, shares_of
 from nova_mpi.mesh.level import Level
-from nova_mpi.mesh.octs import (
-    CLOUD_OCTS,
-    Neighbours,
-    Point,
-    beside,
-    neighbour,
-    quarter_of,
-    upper,
-    upper_share,
-)
-from nova_mpi.parallel.halo import (
-    COPY,
-    exchange,
-)
+from nova_mpi.mesh.octs import Neighbours, beside, upper
+from nova_mpi.parallel.halo import COPY, exchange
 from nova_mpi.parallel.messages import SEND
+
+FORCE_WIDTH = 24  # numbers in a row of the force
 
 
 @kernel
@@ -56,17 +39,26 @@ def force_field(
 
 
 @inline
-def force_at(point: Point, row: int, neighbours: Neighbours, force: np.ndarray) -> Vector:
-    """Cloud-in-cell interpolation to a point in the oct `row`."""
-    weights = splat(1.0)
-    for axis in range(3):
-        share = splat(upper_share(point[axis])) * 2.0**-31
-        weights = weights * where(upper(axis), share, 1.0 - share)
-    quarter, result = quarter_of(point), splat(0.0)
+def weigh_cells(clouds: Clouds, group: int, weights: np.ndarray) -> None:
+    """Sets `weights[number, i]`: the share of cloud i in the cell of that number."""
+    x, y, z = shares_of(clouds, group)
     for cell in range(8):
-        index = 8 * neighbour(neighbours, row, CLOUD_OCTS[quarter, cell]) + cell
-        result = result + peek_xyz(force, index) * lane(weights, cell)
-    return where(0b111, result, 0.0)
+        line = (x if cell & 4 else 1.0 - x) * (y if cell & 2 else 1.0 - y)
+        store(weights, GROUPS * cell + group, line * (z if cell & 1 else 1.0 - z))
+
+
+@inline
+def force_at(clouds: Clouds, i: int, weights: np.ndarray, force: np.ndarray) -> Vector:
+    """Cloud-in-cell interpolation to a batch's particle. Lanes past the third mean nothing."""
+    octs, weight = octs_of(clouds, i), items(weights)
+    lower = peek_four(force, octs[0]) * weight[i]
+    upper = peek_four(force, np.int64(octs[4]) + 12) * weight[4 * BATCH + i]
+    for cell in range(1, 4):  # two sums, since each term must wait for the last
+        there = peek_four(force, np.int64(octs[cell]) + 3 * cell)
+        beyond = peek_four(force, np.int64(octs[cell + 4]) + 3 * (cell + 4))
+        lower = add_product(lower, there, weight[BATCH * cell + i])
+        upper = add_product(upper, beyond, weight[BATCH * (cell + 4) + i])
+    return lower + upper
 
 
 @inline

@@ -9,42 +9,55 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nova_mpi.compiled.jit import inline, kernel
-from nova_mpi.compiled.native import address_of, pointer
+from nova_mpi.compiled.jit import inline, kernel, routine
+from nova_mpi.compiled.lanes import Integers, Vector
+from nova_mpi.compiled.native import address_of, items, pointer
+from nova_mpi.compiled.runs import poke_four, read, write
 from nova_mpi.compiled.simd import (
-    Vector,
     above,
-    add_rounded_xyz,
+    add_product,
+    count_lanes,
+    first_bit,
+    first_lanes,
     largest,
-    load_xyz,
+    load,
     magnitude,
     maximum,
+    minimum,
+    nonzero,
+    permute,
     splat,
-    store_xyz,
+    store,
+    to_floats,
+    to_integers,
     total,
     where,
 )
 from nova_mpi.core.particles import POSITION_BITS, Particles
 from nova_mpi.domain.hilbert import position_key, rank_of_key
 from nova_mpi.domain.store import ParticleStore
-from nova_mpi.gravity.mesh.forces import force_at
-from nova_mpi.mesh.level import Level
-from nova_mpi.mesh.octs import (
-    CLOUD_MASK,
-    Neighbours,
-    cell_of,
-    child_place,
-    encode,
-    live_around,
-    quarter_of,
-    slot_of,
-    within_oct,
+from nova_mpi.gravity.mesh.clouds import (
+    BATCH,
+    CHILD_CLOUD,
+    CHILD_ENTRY,
+    GROUPS,
+    Clouds,
+    fetch_ahead,
+    find_octs,
+    locate,
+    new_clouds,
 )
+from nova_mpi.gravity.mesh.forces import FORCE_WIDTH, force_at, weigh_cells
+from nova_mpi.gravity.solver import LEVELS
+from nova_mpi.mesh.level import Level
+from nova_mpi.mesh.octs import Neighbours, encode, slot_of
 from nova_mpi.parallel.comm import RANK, SIZE
 from nova_mpi.parallel.messages import swap_letters
 
 AWAITING_KICK = 128  # added to `Particles.level` while a particle is handed down
-_BATCH = 64  # particles whose energies are summed in single precision
+# Eight particles have 24 coordinates: a mask of those for each of these, and whose each is.
+_TRIPLED = ((np.arange(256)[:, None] >> np.arange(8) & 1) @ (7 * 8 ** np.arange(8))).astype("i4")
+_PARTICLE = np.arange(24, dtype=np.uint32) // 3
 
 
 class Push(NamedTuple):
@@ -56,6 +69,27 @@ class Push(NamedTuple):
     opening: float  # the half kick that starts the next
     drift: float
     reach: float  # the longest drift along an axis, in boxes
+
+
+class _Batch(NamedTuple):
+    """What one pass over a batch leaves for the next."""
+
+    next_home: np.ndarray
+    kicked: np.ndarray  # a mask for each group
+    weights: np.ndarray  # for `force_at`
+    force: np.ndarray
+    closing: np.ndarray
+
+
+@routine
+def _new_batch() -> _Batch:
+    return _Batch(
+        np.zeros(BATCH, np.uint32),
+        np.empty(GROUPS, np.uint8),
+        np.empty((8, BATCH), np.float32),
+        np.empty((BATCH + 1, 3), np.float32),
+        np.empty(BATCH, np.float32),
+    )
 
 
 def settle(store: ParticleStore, start: int, level: Level, anywhere: bool) -> None:
@@ -131,49 +165,128 @@ def push_particles(
     them; and how many had outrun the level: they were beyond its shell and felt no force, or their
     drift was cut short.
     """
-    position, momentum, _, mass, last_level, _, _ = particles
-    drift, reach = push.drift * 2.0**POSITION_BITS, splat(push.reach * 2.0**POSITION_BITS)
+    clouds, batch, fetched = new_clouds(), _new_batch(), 0
     kinetic, fastest, strays = 0.0, splat(0.0), 0
-    for first in range(0, len(home), _BATCH):
+    for first in range(0, len(home), BATCH):
+        groups, kicked = locate(clouds, particles.position, home, first, push.level), 0
+        for group in range(groups):
+            row, inside = first + 8 * group, 0
+            if len(children):
+                inside = _look_down(clouds, group, children, child_neighbours, batch.next_home)
+                write(home, row, load(batch.next_home, group))
+            chosen = _choose_kicked(particles.level, row, inside, push, group, batch)
+            strays += count_lanes(chosen & ~nonzero(load(clouds.home, group)))
+            kicked |= chosen << 8 * group
+        if kicked:
+            fetched = fetch_ahead(clouds, neighbours, force, fetched)
+            _gather(clouds, kicked, groups, neighbours, force, batch)
         squares = splat(0.0)
-        for i in range(np.uint64(first), np.uint64(min(first + _BATCH, len(home)))):
-            row, point = home[i], within_oct(position, i, push.level)
-            child, inside = np.uint32(0), False
-            if len(children) and children[row]:
-                place = child_place(children[row], cell_of(point))
-                covered = CLOUD_MASK[quarter_of(within_oct(position, i, push.level + 1))]
-                live = covered & live_around(child_neighbours, place)
-                child, inside = child_neighbours.tables[place] if live else child, live == covered
-            home[i] = child
-            due = last_level[i] >= push.due
-            if due and inside:
-                last_level[i] |= AWAITING_KICK
-                continue
-            p = load_xyz(momentum, i)
-            if due:
-                acceleration = force_at(point, row, neighbours, force)
-                p = p + acceleration * push.closing[last_level[i] & (AWAITING_KICK - 1)]
-                squares = squares + (p * p * mass[i, 0] if mass.shape[1] else p * p)
-                p = p + acceleration * push.opening
-                store_xyz(momentum, i, p)
-                fastest = maximum(fastest, magnitude(p))
-                last_level[i] = push.level
-                strays += row == 0
-            if not child:
-                way, too_far = _at_most(p * drift, reach)
-                add_rounded_xyz(position, i, way)
-                strays += too_far
+        for group in range(groups):
+            row, moving = first + 8 * group, ~nonzero(load(batch.next_home, group)) & 0xFF
+            if batch.kicked[group]:
+                more, speeds = _kick(particles, row, group, batch, push.opening)
+                squares, fastest = squares + more, maximum(fastest, speeds)
+            if moving:
+                strays += _drift(particles, row, moving, push)
         kinetic += total(squares)
     staying = _hand_down(particles, home) if len(children) else len(home)
     return staying, kinetic, largest(fastest), strays
 
 
 @inline
-def _at_most(way: Vector, reach: Vector) -> tuple[Vector, bool]:
-    too_far = above(magnitude(way), reach)
-    if too_far:
-        return where(too_far, where(above(way, 0.0), reach, reach * -1.0), way), True
-    return way, False
+def _look_down(
+    clouds: Clouds, group: int, children: np.ndarray, finer: Neighbours, next_home: np.ndarray
+) -> int:
+    """Sets `next_home` for the clouds that touch the next level, and 0 for the rest. Returns a mask
+    of those that it wholly holds."""
+    home, eighths, any_family, inside = items(clouds.home), items(clouds.eighth), 0, 0
+    for k in range(8):
+        any_family |= children[home[8 * group + k]]
+    if not any_family:
+        store(next_home, group, to_integers(splat(0.0)))
+        return 0
+    for k in range(8):
+        i = 8 * group + k
+        family, cloud = children[home[i]], CHILD_CLOUD[eighths[i]]
+        child = finer.tables[np.uint64(64) * family + CHILD_ENTRY[eighths[i]]]
+        live = finer.live[family] & cloud
+        items(next_home)[i] = child if live else np.uint32(0)
+        inside |= (live == cloud) << k
+    return inside
+
+
+@inline
+def _choose_kicked(
+    levels: np.ndarray, row: int, inside: int, push: Push, group: int, batch: _Batch
+) -> int:
+    """Of the particles that are due, those `inside` the next level wait for its force. The others
+    join this level; it returns their mask."""
+    last = read(levels, row)
+    due = above(to_floats(last), push.due - 1) & first_lanes(len(levels) - row)
+    kicked = batch.kicked[group] = due & ~inside
+    store(batch.closing, group, _look_up(push.closing, last & AWAITING_KICK - 1))
+    write(levels, row, where(kicked, push.level, where(due, last | AWAITING_KICK, last)))
+    return kicked
+
+
+@inline
+def _look_up(by_level: np.ndarray, levels: Integers) -> Vector:
+    values = splat(0.0)
+    for first in range(0, LEVELS, 8):
+        values = where(
+            above(to_floats(levels), first - 1), permute(read(by_level, first), levels & 7), values
+        )
+    return values
+
+
+@inline
+def _gather(
+    clouds: Clouds, mask: int, groups: int, neighbours: Neighbours, force: np.ndarray, batch: _Batch
+) -> None:
+    """Sets the force on the particles in `mask`."""
+    for group in range(groups):
+        weigh_cells(clouds, group, batch.weights)
+    left = mask
+    while left:
+        find_octs(clouds, first_bit(left), neighbours, FORCE_WIDTH)
+        left &= left - 1
+    while mask:
+        i, mask = first_bit(mask), mask & mask - 1
+        poke_four(batch.force, 3 * i, force_at(clouds, i, batch.weights, force))
+
+
+@inline
+def _kick(
+    particles: Particles, row: int, group: int, batch: _Batch, opening: float
+) -> tuple[Vector, Vector]:
+    """Returns sums of m p² between the half kicks, and maxima of |p| after them."""
+    momentum, mass, kicked = particles.momentum, particles.mass, _TRIPLED[batch.kicked[group]]
+    masses = read(mass, row) if mass.shape[1] else splat(1.0)
+    squares = fastest = splat(0.0)
+    for third in range(3):
+        start, lanes, particle = 3 * row + 8 * third, kicked >> 8 * third, load(_PARTICLE, third)
+        before, force = read(momentum, start), load(batch.force, 3 * group + third)
+        between = add_product(before, force, permute(load(batch.closing, group), particle))
+        after = add_product(between, force, opening)
+        write(momentum, start, where(lanes, after, before))
+        squares = squares + where(lanes, between * between * permute(masses, particle), 0.0)
+        fastest = maximum(fastest, where(lanes, magnitude(after), 0.0))
+    return squares, fastest
+
+
+@inline
+def _drift(particles: Particles, row: int, mask: int, push: Push) -> int:
+    """Returns how many particles were held back."""
+    position, momentum, moving, too_far = particles.position, particles.momentum, _TRIPLED[mask], 0
+    drift, reach = push.drift * 2.0**POSITION_BITS, splat(push.reach * 2.0**POSITION_BITS)
+    for third in range(3):
+        start = 3 * row + 8 * third
+        way = where(moving >> 8 * third, read(momentum, start) * drift, 0.0)
+        beyond = above(magnitude(way), reach)
+        if beyond:
+            way, too_far = maximum(minimum(way, reach), 0.0 - reach), too_far | beyond << 8 * third
+        write(position, start, read(position, start) + to_integers(way))
+    return count_lanes((too_far | too_far >> 1 | too_far >> 2) & 0o11111111)
 
 
 @inline

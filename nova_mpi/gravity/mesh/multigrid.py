@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from nova_mpi.compiled.jit import inline, kernel, routine
+from nova_mpi.compiled.lanes import Vector
 from nova_mpi.compiled.native import tables
 from nova_mpi.compiled.simd import (
-    Vector,
     above,
     flip,
     largest,
@@ -28,12 +28,7 @@ from nova_mpi.gravity.mesh.grid_halos import BLACK, CUT, RED
 from nova_mpi.gravity.mesh.grids import COARSE_CELL, Grids
 from nova_mpi.mesh.octs import across, upper
 from nova_mpi.parallel.comm import Comm
-from nova_mpi.parallel.halo import (
-    ADD_FLOATS,
-    COPY,
-    Halo,
-    exchange,
-)
+from nova_mpi.parallel.halo import ADD_FLOATS, COPY, Halo, exchange
 from nova_mpi.parallel.messages import RECEIVE, SEND
 
 Outcome = tuple[int, float]  # the cycles taken, and the residual over its scale

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from nova_mpi.compiled.jit import inline, kernel
+from nova_mpi.compiled.lanes import Vector
 from nova_mpi.compiled.native import tables, zero_field
 from nova_mpi.compiled.simd import (
-    Vector,
     above,
     flip,
     largest,
@@ -31,12 +31,7 @@ from nova_mpi.mesh.level import Level
 from nova_mpi.mesh.octs import Neighbours, across, beside, neighbour, upper
 from nova_mpi.mesh.shares import Shares
 from nova_mpi.parallel.comm import Comm
-from nova_mpi.parallel.halo import (
-    COPY,
-    exchange,
-    finish_exchange,
-    start_exchange,
-)
+from nova_mpi.parallel.halo import COPY, exchange, finish_exchange, start_exchange
 from nova_mpi.parallel.messages import RECEIVE, SEND
 from nova_mpi.parameters.schema import Gravity
 

@@ -10,8 +10,8 @@ from math import pi
 import numpy as np
 
 from nova_mpi.compiled.jit import inline, kernel
+from nova_mpi.compiled.lanes import Vector
 from nova_mpi.compiled.simd import (
-    Vector,
     above,
     add_rounded_at,
     lane,

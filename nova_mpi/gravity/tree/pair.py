@@ -2,6 +2,7 @@
 
 Lengths are in units of the reach, beyond which the FFT gives the whole force. Its part is the pull
 of a cloud of radius 1 whose density is a polynomial in r². So what is left for the tree differs
+from nova_mpi.compiled.lanes import Vector
 from Newton's law by a polynomial, and ends exactly at r = 1.
 
 The softening is the cubic spline of support 2h. With q = r/h, its density is w(q) / πh³ and its
@@ -14,7 +15,8 @@ import numpy as np
 from scipy.special import spherical_jn
 
 from nova_mpi.compiled.jit import inline
-from nova_mpi.compiled.simd import Vector, above, maximum, splat, where
+from nova_mpi.compiled.lanes import Vector
+from nova_mpi.compiled.simd import above, maximum, splat, where
 
 # By n, the share of the cloud's mass whose density is ∝ (1 − r²)ⁿ. These are a least-squares fit
 # for the least error of the FFT's force, which is a quarter of that with n = 2 alone.

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nova_mpi.compiled.jit import inline, kernel, routine
+from nova_mpi.compiled.lanes import Vector
 from nova_mpi.compiled.simd import (
-    Vector,
     above,
     count_lanes,
     first_lanes,

@@ -3,8 +3,8 @@
 import numpy as np
 
 from nova_mpi.compiled.jit import inline, kernel
+from nova_mpi.compiled.lanes import Vector
 from nova_mpi.compiled.simd import (
-    Vector,
     above,
     count_lanes,
     load_at,
