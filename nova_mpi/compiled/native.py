@@ -109,7 +109,7 @@ def prefetch(address: int, size: int) -> None:
 
 
 @inline
-def _prefer_huge_pages(array: np.ndarray) -> None:
+def prefer_huge_pages(array: np.ndarray) -> None:
     """As numpy does for a large new array."""
     start, size = address_of(array), array.size * array.itemsize
     if size > 2 * _HUGE_PAGE:
@@ -119,7 +119,7 @@ def _prefer_huge_pages(array: np.ndarray) -> None:
 @inline
 def clear(array: np.ndarray) -> None:
     """Fills a new array with zeros."""
-    _prefer_huge_pages(array)
+    prefer_huge_pages(array)
     data = pointer(address_of(array), np.uint8)
     for i in range(array.size * array.itemsize):
         data[i] = 0
@@ -137,15 +137,7 @@ def aligned(count: int, dtype: Any) -> np.ndarray:
 def empty_field(rows: int) -> np.ndarray:
     """Eight float32 for each row. Those of the void, row 0, are zero."""
     field = np.empty((rows, 8), np.float32)
-    _prefer_huge_pages(field)
+    prefer_huge_pages(field)
     for cell in range(8 if rows else 0):
         field[0, cell] = 0
-    return field
-
-
-@routine
-def zero_field(rows: int) -> np.ndarray:
-    """Eight float32 zeros for each row."""
-    field = np.empty((rows, 8), np.float32)
-    clear(field)
     return field

@@ -55,14 +55,37 @@ def load(typing: Any, field: Any, row: Any) -> Any:
 
 
 @intrinsic
-def load_integers(typing: Any, field: Any, row: Any) -> Any:
-    """As `load`, from an int64 array."""
+def load_integers(typing: Any, field: Any, row: Any, offset: Any) -> Any:
+    """As `load`, from an int64 array. The `offset` is taken away before anything is rounded."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        wide = builder.load(_row_pointer(context, builder, signature, values), align=8)
-        return builder.sitofp(wide, FLOATS)
+        # By halves, since AVX2 cannot convert 64 bits.
+        halves = builder.bitcast(
+            _wide_row(context, builder, signature, values), ir.VectorType(INDEX, 16)
+        )
+        low, high = (shuffle(builder, halves, list(range(k, 16, 2))) for k in range(2))
+        high = builder.sitofp(builder.add(high, builder.lshr(low, INTEGERS([31] * 8))), FLOATS)
+        return builder.fadd(builder.fmul(high, FLOATS([2.0**32] * 8)), builder.sitofp(low, FLOATS))
 
-    return (vector(field, row), lower) if _holds(field, types.int64) else None
+    return (vector(field, row, types.int64), lower) if _holds(field, types.int64) else None
+
+
+@intrinsic
+def at_least(typing: Any, field: Any, row: Any, least: Any) -> Any:
+    """A mask of the items in a row of an int64 array that are not below `least`."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        excess = _wide_row(context, builder, signature, values)
+        return as_mask(builder, builder.icmp_signed(">=", excess, excess.type(None)))
+
+    return (types.intp(field, row, types.int64), lower) if _holds(field, types.int64) else None
+
+
+def _wide_row(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Eight int64, less `values[2]`."""
+    wide = builder.load(_row_pointer(context, builder, signature, values), align=8)
+    offset = builder.insert_element(wide.type(None), values[2], INDEX(0))
+    return builder.sub(wide, shuffle(builder, offset, [0] * 8))
 
 
 @intrinsic

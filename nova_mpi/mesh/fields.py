@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from nova_mpi.compiled.jit import kernel
-from nova_mpi.compiled.native import zero_field
-from nova_mpi.compiled.simd import load, splat, store
+from nova_mpi.compiled.native import empty_field
+from nova_mpi.compiled.runs import read, write
+from nova_mpi.compiled.simd import load, store
 from nova_mpi.domain.hilbert import first_key
 from nova_mpi.domain.stretches import Domain
 from nova_mpi.mesh.level import VOID, Level, hash_table, new_field
@@ -16,7 +17,8 @@ from nova_mpi.parallel.comm import Comm
 # Columns of `Fields.marks`. The first eight hold what the refinement rule made of each cell.
 SPLIT = 8  # the cells that were split
 PARENTS = 9  # the cells that have a child which wants to split
-_MARKS = 10
+MARKS = 10
+_NAN_IF_NEW = np.array([np.nan, 0], np.float32)
 
 # One oct in a checkpoint, or on its way to another rank.
 RECORD = np.dtype(
@@ -25,7 +27,7 @@ RECORD = np.dtype(
         ("code", "<i8"),
         ("potential", "<f4", 8),
         ("detail", "<f4", 8),
-        ("marks", "u1", _MARKS),
+        ("marks", "u1", MARKS),
     ]
 )
 _COLUMNS = ("code", "potential", "detail", "marks")  # in the order of `Fields`
@@ -41,7 +43,7 @@ class Fields(NamedTuple):
     marks: np.ndarray
 
 
-_NOTHING = Fields(np.array([VOID]), new_field(1), new_field(1), np.zeros((1, _MARKS), np.uint8))
+_NOTHING = Fields(np.array([VOID]), new_field(1), new_field(1), np.zeros((1, MARKS), np.uint8))
 
 
 def inherit(
@@ -127,14 +129,15 @@ def _inherit(
     live: np.ndarray,
     is_base: bool,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    potential, detail = zero_field(len(codes)), zero_field(0 if is_base else len(codes))
-    marks = np.zeros((len(codes), _MARKS), np.uint8)
+    potential, detail = empty_field(len(codes)), empty_field(0 if is_base else len(codes))
+    marks = np.zeros((len(codes), MARKS), np.uint8)
     for row in rows:
         source = table[slot_of(table, old.codes, codes[row])]
-        store(potential, row, load(old.potential, source) if source else splat(np.nan))
-        if source and live[row]:
-            if not is_base:
-                store(detail, row, load(old.detail, source))
-            for column in range(_MARKS):
-                marks[row, column] = old.marks[source, column]
+        store(potential, row, load(old.potential, source) + _NAN_IF_NEW[min(source, 1)])
+        kept = source * (live[row] & 1)  # the void's are zero
+        if not is_base:
+            store(detail, row, load(old.detail, kept))
+        write(marks, MARKS * row, read(old.marks, MARKS * kept))
+        for column in (SPLIT, PARENTS):
+            marks[row, column] = old.marks[kept, column]
     return potential, detail, marks

@@ -11,9 +11,11 @@ import numpy as np
 
 from nova_mpi.compiled.jit import inline
 from nova_mpi.compiled.lanes import Vector
+from nova_mpi.compiled.native import items
 from nova_mpi.compiled.simd import flip, load, where
 
 ALL = 0xFF
+CELLS = np.arange(8, dtype=np.uint32)
 _BITS = 21  # of each coordinate in an oct's code
 # Over 2⁶⁴ it is 0.7549, and 2²¹ times that ends in .5698: the steps of a low-discrepancy sequence.
 _SPREAD = 0xC13FAC8F086D2E3C
@@ -123,6 +125,42 @@ def cell_of(point: Point) -> int:
 def across(field: np.ndarray, below: int, beyond: int, axis: int) -> Vector:
     """For each cell, the value in its neighbour along `axis` that lies outside the oct."""
     return flip(where(upper(axis), load(field, below), load(field, beyond)), axis)
+
+
+@inline
+def surroundings(field: np.ndarray, index: Any, neighbours: Neighbours, row: int) -> Any:
+    """A field in the 4³ cells in and around an oct, as eight values: `[x][y][z]`, where 0 is within
+    the oct along that axis and 1 is outside it. There each cell keeps the lane that it has in its
+    own oct, so the upper lanes hold what lies below.
+
+    Unless `index` is None, it leads from octs to rows of the field.
+    """
+    place = np.int64(neighbours.place[row])
+    below, inner, beyond = (
+        _slab(field, index, neighbours.tables, place - 16),
+        _slab(field, index, neighbours.tables, place),
+        _slab(field, index, neighbours.tables, place + 16),
+    )
+    return inner, (_outside(below[0], beyond[0], 0), _outside(below[1], beyond[1], 0))
+
+
+@inline
+def _slab(field: np.ndarray, index: Any, tables: np.ndarray, place: int) -> Any:
+    below, beyond = _line(field, index, tables, place - 4), _line(field, index, tables, place + 4)
+    return _line(field, index, tables, place), _outside(below, beyond, 1)
+
+
+@inline
+def _line(field: np.ndarray, index: Any, tables: np.ndarray, place: int) -> tuple[Any, Any]:
+    below, own, beyond = items(tables)[place - 1], items(tables)[place], items(tables)[place + 1]
+    if index is not None:
+        below, own, beyond = index[below], index[own], index[beyond]
+    return load(field, own), where(upper(2), load(field, below), load(field, beyond))
+
+
+@inline
+def _outside(below: tuple[Any, Any], beyond: tuple[Any, Any], axis: int) -> tuple[Any, Any]:
+    return where(upper(axis), below[0], beyond[0]), where(upper(axis), below[1], beyond[1])
 
 
 def oct_coordinates(codes: np.ndarray) -> np.ndarray:

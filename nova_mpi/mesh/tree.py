@@ -9,8 +9,9 @@ from nova_mpi.compiled.memory import Batches
 from nova_mpi.domain.stretches import Domain
 from nova_mpi.mesh.fields import RECORD, Fields, inherit, migrate, to_records
 from nova_mpi.mesh.islands import find_islands, whole_box
-from nova_mpi.mesh.level import VOID, Level, root_level, subdivide
+from nova_mpi.mesh.level import VOID, Level, root_level
 from nova_mpi.mesh.shares import Shares
+from nova_mpi.mesh.subdivision import subdivide
 from nova_mpi.parallel.comm import Comm
 
 _BATCH = 1 << 14  # octs

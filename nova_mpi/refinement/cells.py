@@ -91,7 +91,7 @@ class Cells:
         if self.level == self._tree.base:
             return np.ones(len(self), np.uint8)
         cell = self._tree.levels[self.level].parent_cell.take(self._index >> 3)
-        return _verdicts(self._tree.fields[self.level - 1].marks, cell.astype(np.int64))
+        return _verdicts(self._tree.fields[self.level - 1].marks, cell)
 
     @cached_property
     def was_split(self) -> np.ndarray:

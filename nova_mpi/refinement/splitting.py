@@ -6,15 +6,15 @@ import numpy as np
 
 from nova_mpi.compiled.jit import kernel
 from nova_mpi.compiled.native import tables
-from nova_mpi.mesh.fields import PARENTS, SPLIT
+from nova_mpi.compiled.runs import read, write
+from nova_mpi.compiled.simd import at_least, count_lanes, load, nonzero, packed, where
+from nova_mpi.mesh.families import grow, no_cells, oct_in, set_oct
+from nova_mpi.mesh.fields import MARKS, PARENTS, SPLIT
 from nova_mpi.mesh.ghosts import list_straddlers
-from nova_mpi.mesh.level import Level, grow
+from nova_mpi.mesh.level import Level
+from nova_mpi.mesh.octs import CELLS
 from nova_mpi.mesh.tree import Tree
-from nova_mpi.parallel.halo import (
-    ADD_INTEGERS,
-    COPY,
-    exchange,
-)
+from nova_mpi.parallel.halo import ADD_INTEGERS, COPY, exchange
 from nova_mpi.parallel.messages import RECEIVE, SEND
 from nova_mpi.refinement.cells import Cells, Contents
 from nova_mpi.refinement.rule import Rule
@@ -40,9 +40,8 @@ def choose_splits(
     marked = contents.marked if rule.needs_marked and len(contents.marked) else counts
     index, earlier = _find_candidates(level.own_live, counts, marked, threshold, marks)
     verdicts = _ask(rule, Cells(number, tree, contents, index))
-    refined = number > tree.base
-    parent_marks = tree.fields[number - 1].marks if last and refined else marks[:0]
-    return _choose(level, index, verdicts, earlier, marks, refined, parent_marks, *others)
+    parent_marks = tree.fields[number - 1].marks if last and number > tree.base else marks[:0]
+    return _choose(level, index, verdicts, earlier, marks, parent_marks, *others)
 
 
 @kernel
@@ -74,15 +73,15 @@ def _find_candidates(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The cells that hold enough particles, as 8 × oct + cell; the others lose their memory. Also
     the set of cells that the last step selected."""
-    index, found = np.empty(8 * len(rows) + 1, np.int64), 0
+    index, found = np.empty(8 * len(rows), np.uint32), 0
     earlier = np.zeros(len(marks), np.uint8)
     for row in rows:
-        for cell in range(8):
-            earlier[row] |= (marks[row, cell] != 0) << cell
-            enough = (count[row, cell] >= threshold) & (marked[row, cell] > 0)
-            marks[row, cell] *= enough
-            index[found] = 8 * row + cell
-            found += enough
+        verdicts = read(marks, MARKS * row)
+        enough = at_least(count, row, threshold) & at_least(marked, row, 1)
+        earlier[row] = nonzero(verdicts)
+        write(marks, MARKS * row, where(enough, verdicts, 0))
+        write(index, found, packed(load(CELLS, 0), enough) + 8 * row)
+        found += count_lanes(enough)
     return index[:found], earlier
 
 
@@ -93,12 +92,11 @@ def _choose(
     verdicts: np.ndarray,
     earlier: np.ndarray,
     marks: np.ndarray,
-    has_shell: bool,
     parent_marks: np.ndarray,
     one: np.ndarray,
     other: np.ndarray,
 ) -> np.ndarray:
-    neighbours, live, parent_cell = level.neighbours, level.live, level.parent_cell
+    (_, faces, live, inner, seat), parent_cell = level.families, level.parent_cell
     for row in range(len(marks)):
         marks[row, _SELECTED] = earlier[row]
     for i in range(len(index)):
@@ -107,20 +105,21 @@ def _choose(
         marks[row, _SELECTED] |= (verdicts[i] != 0) << cell
     exchange(level.halo, tables((one, other, marks)), SEND, COPY)
 
-    cells = np.empty(len(live), np.uint8)
-    for row in range(len(live)):
-        cells[row] = marks[row, PARENTS]
-    cells = grow(neighbours, cells)
-    for row in range(len(live)):
-        cells[row] = (cells[row] | marks[row, _SELECTED]) & live[row]
-    split = grow(neighbours, cells)
-    for row in level.own[: len(level.own) if len(parent_marks) else 0]:
-        wants = (split[row] & live[row]) != 0
+    cells, selected = no_cells(len(faces)), no_cells(len(faces))
+    for row in range(1, len(marks)):
+        set_oct(cells, seat[row], marks[row, PARENTS])
+        set_oct(selected, seat[row], marks[row, _SELECTED])
+    cells = grow(faces, cells)
+    for family in range(len(faces)):
+        cells[family] = (cells[family] | selected[family]) & live[family]
+    cells = grow(faces, cells)
+    for row in level.own_live[: len(level.own_live) if len(parent_marks) else 0]:
+        wants = oct_in(cells, seat[row]) != 0
         parent_marks[parent_cell[row] >> 3, PARENTS] |= wants << (parent_cell[row] & 7)
-    for row in range(len(live)):
-        cells[row] = ~live[row] if has_shell else 0
-    cells = grow(neighbours, cells)
-    for row in range(len(live)):
-        marks[row, SPLIT] = split[row] = split[row] & live[row] & ~cells[row]
+    for family in range(len(faces)):
+        cells[family] &= inner[family]
+    split = np.empty(len(marks), np.uint8)
+    for row in range(len(marks)):
+        marks[row, SPLIT] = split[row] = oct_in(cells, seat[row])
         marks[row, PARENTS] = 0
     return split

@@ -6,7 +6,7 @@ from nova_mpi.compiled.jit import inline, kernel, routine
 from nova_mpi.compiled.lanes import Vector
 from nova_mpi.compiled.native import clear, items, tables
 from nova_mpi.compiled.runs import read
-from nova_mpi.compiled.simd import above, rint, splat, store, where
+from nova_mpi.compiled.simd import above, largest, load_integers, maximum, rint, splat, store, where
 from nova_mpi.core.particles import Particles
 from nova_mpi.gravity.mesh.clouds import (
     BATCH,
@@ -41,7 +41,7 @@ def deposit(
     home: np.ndarray,
     unit: int,
     counting: bool,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
     """For each cell that this rank owns, in `unit`s: the mass, the count of particles, and that of
     marked ones. Also the largest mass of a live cell.
 
@@ -69,10 +69,10 @@ def deposit(
             if marks[first + i, 0]:
                 _add_cloud(clouds, i, parts, marked)
     exchange(level.halo, tables((cells, counts, marked)), RECEIVE, ADD_INTEGERS)
-    heaviest = 0
+    heaviest = splat(0.0)
     for row in level.own_live:
-        heaviest = max(heaviest, _largest(cells, row))
-    return cells, counts if weighted else cells, marked, heaviest
+        heaviest = maximum(heaviest, load_integers(cells, row, 0))
+    return cells, counts if weighted else cells, marked, largest(heaviest)
 
 
 @routine
@@ -80,12 +80,6 @@ def _no_mass(octs: int) -> np.ndarray:
     cells = np.empty((octs, 8), np.int64)
     clear(cells)
     return cells
-
-
-@inline
-def _largest(cells: np.ndarray, row: int) -> int:
-    low = max(max(cells[row, 0], cells[row, 1]), max(cells[row, 2], cells[row, 3]))
-    return max(low, max(max(cells[row, 4], cells[row, 5]), max(cells[row, 6], cells[row, 7])))
 
 
 @inline

@@ -4,9 +4,19 @@ import numpy as np
 
 from nova_mpi.compiled.jit import inline, kernel
 from nova_mpi.compiled.lanes import Vector
-from nova_mpi.compiled.native import clear, items, tables
+from nova_mpi.compiled.native import items, prefer_huge_pages, tables
 from nova_mpi.compiled.runs import peek_four
-from nova_mpi.compiled.simd import add_product, flip, load, store, store_interleaved, total, where
+from nova_mpi.compiled.simd import (
+    above,
+    add_product,
+    flip,
+    load,
+    splat,
+    store,
+    store_interleaved,
+    total,
+    where,
+)
 from nova_mpi.gravity.mesh.clouds import BATCH, GROUPS, Clouds, octs_of, shares_of
 from nova_mpi.mesh.level import Level
 from nova_mpi.mesh.octs import Neighbours, beside, upper
@@ -14,6 +24,7 @@ from nova_mpi.parallel.halo import COPY, exchange
 from nova_mpi.parallel.messages import SEND
 
 FORCE_WIDTH = 24  # numbers in a row of the force
+_SUMMED = 32  # octs whose energies are added in single precision
 
 
 @kernel
@@ -24,16 +35,24 @@ def force_field(
     the ghosts of the force and of `split`.
 
     The shell's force is for particles that have left the level since they were assigned to it.
+    Unless it is asked for, those rows are left unset.
     """
     neighbours, cells, squares = level.neighbours, 2.0**level.number, 0.0
     force = np.empty((len(split) + 1, 8, 3), np.float32)  # `force_at` peeks past the end
-    clear(force)
-    for row in level.own if with_shell else level.own_live:
-        x = _descent(potential, neighbours, row, 0) * (cells / 12)
-        y = _descent(potential, neighbours, row, 1) * (cells / 12)
-        z = _descent(potential, neighbours, row, 2) * (cells / 12)
-        store_interleaved(force, row, x, y, z)
-        squares += total(where(level.live[row] & ~split[row], x * x + y * y + z * z, 0.0))
+    prefer_huge_pages(force)
+    rows = level.own if with_shell else level.own_live
+    store_interleaved(force, 0, splat(0.0), splat(0.0), splat(0.0))
+    store(potential, 0, splat(np.nan))  # for `_descent`
+    for first in range(0, len(rows), _SUMMED):
+        some = splat(0.0)
+        for row in rows[first : first + _SUMMED]:
+            x = _descent(potential, neighbours, row, 0) * (cells / 12)
+            y = _descent(potential, neighbours, row, 1) * (cells / 12)
+            z = _descent(potential, neighbours, row, 2) * (cells / 12)
+            store_interleaved(force, row, x, y, z)
+            some = some + where(level.live[row] & ~split[row], x * x + y * y + z * z, 0.0)
+        squares += total(some)
+    store(potential, 0, splat(0.0))
     exchange(level.halo, tables((force, split)), SEND, COPY)
     return force, -0.5 * squares / cells**3
 
@@ -66,8 +85,9 @@ def _descent(potential: np.ndarray, neighbours: Neighbours, row: int, axis: int)
     """−12 h φ′ along an axis, to fourth order: (φ₊₂ − φ₋₂) − 8 (φ₊₁ − φ₋₁)."""
     own = load(potential, row)
     below, beyond = beside(neighbours, row, axis)
-    # Past the shell, the oct's own slope continues.
+    rise_in, rise_out = own - load(potential, below), load(potential, beyond) - own
+    # Past the shell, where the void holds NaN, the oct's own slope continues.
     slope = (own - flip(own, axis)) * where(upper(axis), 2.0, -2.0)
-    rise_in = own - load(potential, below) if below else slope
-    rise_out = load(potential, beyond) - own if beyond else slope
+    rise_in = where(above(rise_in, -np.inf), rise_in, slope)
+    rise_out = where(above(rise_out, -np.inf), rise_out, slope)
     return rise_in + rise_out - flip(where(upper(axis), rise_in, rise_out), axis) * 8.0

@@ -4,15 +4,16 @@ Solving for the detail alone lets single precision reach a small residual, and m
 boundary condition zero.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from nova_mpi.compiled.jit import inline, kernel
+from nova_mpi.compiled.jit import inline, kernel, routine
 from nova_mpi.compiled.lanes import Vector
-from nova_mpi.compiled.native import tables, zero_field
+from nova_mpi.compiled.native import empty_field, tables
 from nova_mpi.compiled.simd import (
     above,
+    add_product,
     flip,
     largest,
     load,
@@ -28,7 +29,7 @@ from nova_mpi.gravity.mesh.grids import Grids
 from nova_mpi.gravity.mesh.island_grids import solve_islands
 from nova_mpi.gravity.mesh.multigrid import Outcome
 from nova_mpi.mesh.level import Level
-from nova_mpi.mesh.octs import Neighbours, across, beside, neighbour, upper
+from nova_mpi.mesh.octs import Neighbours, across, beside, child_place, surroundings, upper
 from nova_mpi.mesh.shares import Shares
 from nova_mpi.parallel.comm import Comm
 from nova_mpi.parallel.halo import COPY, exchange, finish_exchange, start_exchange
@@ -67,12 +68,11 @@ def solve_hosted(
     """
     if parent.lead:
         _extrapolate(parent.potential, parent.before, parent.lead)
-    potential = zero_field(len(level.codes))
     boundary = parent.before if parent.lead else parent.potential
-    _interpolate(parent.neighbours, boundary, level.parent_cell, potential)
+    potential = _interpolate(parent.neighbours, boundary, level)
 
     rows, _, slots, starts, shared, count, halo = shares
-    source, solution, codes = zero_field(count), zero_field(count), np.empty(count, np.int64)
+    source, solution, codes = empty_field(count), empty_field(count), np.empty(count, np.int64)
     _set_source(rows, level, potential, mass, density_of_unit, source)
     for slot in range(len(rows)):
         codes[slot] = level.codes[rows[slot]]
@@ -137,29 +137,35 @@ def _extrapolate(now: np.ndarray, before: np.ndarray, lead: float) -> None:
 
 
 @inline
-def _refine(own: Vector, neighbour: Vector, side: int, axis: int) -> Vector:
-    """Along one axis, the two halves of the cells on one `side` of an oct."""
-    ours = upper(axis) if side else ~upper(axis)
-    nearest = where(ours, own, flip(own, axis))
-    return nearest + (where(ours, flip(neighbour, axis), own) - nearest) * 0.25
+def _refine(inner: Vector, outer: Vector, axis: int) -> tuple[Vector, Vector]:
+    """Along one axis, the halves of an oct's lower cells, and those of its upper cells."""
+    mirror = flip(inner, axis)
+    outward = add_product(inner, flip(outer, axis) - inner, 0.25)
+    inward = add_product(mirror, inner - mirror, 0.25)
+    return where(upper(axis), inward, outward), where(upper(axis), outward, inward)
 
 
 @inline
-def _interpolate(
-    neighbours: Neighbours, coarse: np.ndarray, parent_cell: np.ndarray, fine: np.ndarray
-) -> None:
-    for row in range(1, len(fine)):
-        parent, cell = parent_cell[row] >> 3, parent_cell[row] & 7
-        x, y, z = cell >> 2, cell >> 1 & 1, cell & 1
-        plane = last_plane = line = last_line = splat(0.0)
-        for i in range(2):
-            for j in range(2):
-                step = i * (32 * x - 16) + j * (8 * y - 4)
-                own = load(coarse, neighbour(neighbours, parent, step))
-                other = load(coarse, neighbour(neighbours, parent, step + 2 * z - 1))
-                last_line, line = line, _refine(own, other, z, 2)
-            last_plane, plane = plane, _refine(last_line, line, y, 1)
-        store(fine, row, _refine(last_plane, plane, x, 0))
+def _refine_slab(slab: Any) -> tuple[Vector, ...]:
+    """By 2y + z."""
+    (inner_low, inner_high), (outer_low, outer_high) = _refine(*slab[0], 2), _refine(*slab[1], 2)
+    low, high = _refine(inner_low, outer_low, 1), _refine(inner_high, outer_high, 1)
+    return low[0], high[0], low[1], high[1]
+
+
+@routine
+def _interpolate(parents: Neighbours, coarse: np.ndarray, level: Level) -> np.ndarray:
+    """Trilinearly, to a whole family at a time."""
+    fine, rows = empty_field(len(level.codes)), level.neighbours.tables
+    for family in range(1, len(level.families.parent)):
+        slabs = surroundings(coarse, None, parents, level.families.parent[family])
+        inner, outer = _refine_slab(slabs[0]), _refine_slab(slabs[1])
+        for cell in range(4):
+            low, high = _refine(inner[cell], outer[cell], 0)
+            store(fine, rows[child_place(family, cell)], low)
+            store(fine, rows[child_place(family, cell + 4)], high)
+    store(fine, 0, splat(0.0))
+    return fine
 
 
 @inline
@@ -175,7 +181,7 @@ def _set_source(
     neighbours, spacing, worst = level.neighbours, 0.5**level.number, splat(0.0)
     for i in range(1, len(members)):
         row = members[i]
-        own, b = load(potential, row), (1.0 - load_integers(mass, row) * density_of_unit)
+        own, b = load(potential, row), (1.0 - load_integers(mass, row, 0) * density_of_unit)
         b = b * (spacing * spacing)
         for axis in range(3):
             below, beyond = beside(neighbours, row, axis)

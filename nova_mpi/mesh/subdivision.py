@@ -1,0 +1,201 @@
+"""Building a level from the split cells of the one above. It needs no message."""
+
+from typing import Any
+
+import numpy as np
+
+from nova_mpi.compiled.jit import inline, kernel, routine
+from nova_mpi.compiled.lanes import Integers
+from nova_mpi.compiled.native import aligned, items
+from nova_mpi.compiled.runs import write
+from nova_mpi.compiled.simd import count_lanes, load, nonzero, packed, shuffler, store, where
+from nova_mpi.domain.hilbert import ranks_of_cell
+from nova_mpi.mesh.families import Families, grow, no_cells, oct_in, set_oct
+from nova_mpi.mesh.ghosts import list_ghosts, touches
+from nova_mpi.mesh.level import VOID, Level, hash_table
+from nova_mpi.mesh.octs import (
+    ALL,
+    CELLS,
+    FIRST_SIBLING,
+    Neighbours,
+    beside,
+    child_code,
+    decode,
+    surroundings,
+)
+from nova_mpi.parallel.comm import RANK
+
+_LIVE = 1 << 31  # marks the row of a live oct, until its family is linked
+_ENTRIES = (FIRST_SIBLING + np.indices((2, 2, 2)).reshape(3, -1).T @ [16, 4, 1]).astype(np.uint32)
+_BITS = np.arange(256)[:, None] >> np.arange(8) & 1
+_SET_BEFORE = (np.cumsum(_BITS, axis=1) - _BITS).astype(np.uint32)  # by mask and lane
+
+# From an (inner, outer) pair of `surroundings` to lines of four along z, for y = 0 and for y = 1.
+_lower_lines = shuffler([9, 0, 1, 8, 13, 4, 5, 12])
+_upper_lines = shuffler([11, 2, 3, 10, 15, 6, 7, 14])
+_lower_halves = shuffler([0, 1, 2, 3, 8, 9, 10, 11])
+_upper_halves = shuffler([4, 5, 6, 7, 12, 13, 14, 15])
+
+
+@kernel
+def subdivide(level: Level, split: np.ndarray) -> Level:
+    """The next level, whose live octs are the children of `split`. Sets the `level`'s children."""
+    line, domain, held = level.halo.line, level.domain, _held(level, split)
+    parents, size = _number_families(held, level.children)
+    place, parent_cell, live, seat, kids = _create_octs(parents, size, held, split)
+    codes, stretches = _place_octs(level, parent_cell)
+    neighbours = _link_octs(level, parents, kids, place)
+    families = _link_families(level, parents, seat, live)
+    own, own_live, peers, halo = list_ghosts(neighbours, stretches, live, domain.owners, line)
+    children, table = np.zeros(size, np.uint32), hash_table(codes)
+    return Level(
+        level.number + 1, codes, neighbours, families, parent_cell, live, stretches, children,
+        table, own, own_live, peers, halo, domain,
+    )  # fmt: skip
+
+
+@inline
+def _stretches_of_cell(code: int, level: int, cuts: np.ndarray) -> tuple[int, int]:
+    x, y, z = decode(code)
+    return ranks_of_cell(cuts, x, y, z, level)
+
+
+@routine
+def _held(level: Level, split: np.ndarray) -> np.ndarray:
+    """The cells whose children this rank is to hold."""
+    codes, stretches, (_, faces, _, _, seat) = level.codes, level.stretches, level.families
+    (cuts, owners), rank = level.domain, level.halo.line[RANK]
+    cells, held = no_cells(len(faces)), np.empty(len(codes), np.uint8)
+    for row in range(len(codes)):
+        set_oct(cells, seat[row], split[row])
+    cells = grow(faces, cells)
+    if len(cuts) > 1 or owners[0] != rank:
+        touched = no_cells(len(faces))
+        for row in range(1, len(codes)):
+            wanted, ours = (
+                oct_in(cells, seat[row]),
+                ALL * (owners[np.uint32(stretches[row, 0])] == rank),
+            )
+            if stretches[row, 0] != stretches[row, 1] and wanted:
+                ours = 0
+                for cell in range(8):
+                    code = child_code(codes[row], cell)
+                    first, last = _stretches_of_cell(code, level.number, cuts)
+                    ours |= touches(owners, first, last, rank) << cell
+            set_oct(touched, seat[row], wanted & ours)
+        near = grow(faces, touched)
+        for family in range(len(faces)):
+            cells[family] &= near[family]
+    for row in range(len(codes)):
+        held[row] = oct_in(cells, seat[row])
+    return held
+
+
+@routine
+def _number_families(held: np.ndarray, children: np.ndarray) -> tuple[np.ndarray, int]:
+    """Sets `children`. Returns each family's parent, and the rows of the new level."""
+    parents, families, size = np.empty(len(held) + 1, np.uint32), 1, 1
+    parents[0] = 0
+    for row in range(1, len(held)):
+        children[row], items(parents)[families] = families * (held[row] != 0), row
+        families, size = families + (held[row] != 0), size + count_lanes(held[row])
+    return parents[:families].copy(), size
+
+
+@routine
+def _create_octs(
+    parents: np.ndarray, size: int, held: np.ndarray, split: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """By row: `Neighbours.place`, `Level.parent_cell`, `Level.live` and `Families.seat`. By family
+    and cell: the row, with the mark of a live one."""
+    place, parent_cell = np.empty(size, np.uint32), np.empty(size, np.uint32)
+    live, seat = np.empty(size, np.uint8), np.empty(size, np.uint32)
+    kids, cells, row = np.empty((len(parents), 8), np.uint32), load(CELLS, 0), 1
+    place[0], parent_cell[0], live[0], seat[0] = FIRST_SIBLING, 0, 0, 0
+    store(kids, 0, cells * 0)
+    for family in range(1, len(parents)):
+        parent = parents[family]
+        mask, living = held[parent], where(split[parent], cells * 0 + _LIVE, 0)
+        write(place, row, packed(load(_ENTRIES, 0), mask) + 64 * family)
+        write(parent_cell, row, packed(cells, mask) + 8 * parent)
+        write(seat, row, packed(cells, mask) + 8 * family)
+        write(live, row, 0 - packed(living >> 31, mask))
+        store(kids, family, where(mask, load(_SET_BEFORE, mask) + row | living, 0))
+        row += count_lanes(mask)
+    return place, parent_cell, live, seat, kids
+
+
+@routine
+def _place_octs(level: Level, parent_cell: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Their codes and stretches."""
+    size, above = len(parent_cell), items(level.stretches)
+    codes, stretches = np.empty(size, np.int64), np.empty((size, 2), np.int32)
+    codes[0], stretches[0, 0], stretches[0, 1] = VOID, -1, -1
+    for row in range(1, size):
+        parent = np.int64(parent_cell[row]) >> 3
+        codes[row] = child_code(level.codes[parent], parent_cell[row] & 7)
+        first, last = np.int64(above[2 * parent]), np.int64(above[2 * parent + 1])
+        if first != last:
+            first, last = _stretches_of_cell(codes[row], level.number, level.domain.cuts)
+        items(stretches)[2 * row], items(stretches)[2 * row + 1] = first, last
+    return codes, stretches
+
+
+@routine
+def _link_octs(
+    level: Level, parents: np.ndarray, kids: np.ndarray, place: np.ndarray
+) -> Neighbours:
+    """The octs around a family are the children of the cells around their parent oct."""
+    tables = aligned(64 * len(parents) + 8, np.uint32)
+    live = np.empty(len(parents), np.uint64)
+    for family in range(len(parents)):
+        inner, outer = surroundings(kids, level.children, level.neighbours, parents[family])
+        (x1, x2), (x3, x0) = _two_planes(inner), _two_planes(outer)
+        bits = _store_plane(tables, 4 * family, x0) | _store_plane(tables, 4 * family + 1, x1) << 16
+        bits |= _store_plane(tables, 4 * family + 2, x2) << 32
+        live[family] = bits | _store_plane(tables, 4 * family + 3, x3) << 48
+    return Neighbours(tables, place, live)
+
+
+@inline
+def _two_planes(slab: tuple[Any, Any]) -> tuple[Any, Any]:
+    """The 4² entries in the lower and in the upper lanes along x, as two values each."""
+    inner, outer = slab
+    y0, y1, y2, y3 = (
+        _upper_lines(*outer),
+        _lower_lines(*inner),
+        _upper_lines(*inner),
+        _lower_lines(*outer),
+    )
+    return (
+        (_lower_halves(y0, y1), _lower_halves(y2, y3)),
+        (_upper_halves(y0, y1), _upper_halves(y2, y3)),
+    )
+
+
+@inline
+def _store_plane(tables: np.ndarray, plane: int, entries: tuple[Integers, Integers]) -> int:
+    """Returns a mask of the live ones."""
+    store(tables, 2 * plane, entries[0] & _LIVE - 1)
+    store(tables, 2 * plane + 1, entries[1] & _LIVE - 1)
+    return nonzero(entries[0] & _LIVE) | nonzero(entries[1] & _LIVE) << 8
+
+
+@routine
+def _link_families(
+    level: Level, parents: np.ndarray, seat: np.ndarray, live: np.ndarray
+) -> Families:
+    faces = np.empty((len(parents), 6), np.uint32)
+    living, others = no_cells(len(parents)), no_cells(len(parents))
+    for row in range(len(seat)):
+        set_oct(living, seat[row], live[row])
+    for family in range(len(parents)):
+        others[family] = ~living[family]
+        for axis in range(3):
+            below, beyond = beside(level.neighbours, parents[family], axis)
+            items(faces)[6 * family + 2 * axis] = level.children[below]
+            items(faces)[6 * family + 2 * axis + 1] = level.children[beyond]
+    inner = grow(faces, others)
+    for family in range(len(parents)):
+        inner[family] = ~inner[family]
+    return Families(parents, faces, living, inner, seat)
