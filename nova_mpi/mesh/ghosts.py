@@ -5,11 +5,7 @@ import numpy as np
 from nova_mpi.compiled.jit import inline, routine
 from nova_mpi.mesh.octs import ALL_AROUND, Neighbours, neighbour
 from nova_mpi.parallel.comm import RANK, SIZE
-from nova_mpi.parallel.halo import (
-    Halo,
-    group_by_rank,
-    note,
-)
+from nova_mpi.parallel.halo import Halo, group_by_rank, note
 from nova_mpi.parallel.messages import RECEIVE, SEND
 
 
@@ -48,7 +44,7 @@ def list_ghosts(
         peers[known] = other
         known += is_peer[other]
 
-    count, pairs = 4 * (octs - owned), np.empty((0, 2), np.uint32)
+    count, pairs = 4 * (octs - owned) + 64 * known, np.empty((0, 2), np.uint32)
     while known and count > len(pairs):  # once more if the guess was too small
         pairs, count, last_sent = np.empty((count, 2), np.uint32), 0, np.zeros(size, np.int64)
         for row in range(1, octs):

@@ -3,6 +3,8 @@
 import numpy as np
 
 from nova_mpi.compiled.jit import kernel
+from nova_mpi.compiled.native import items
+from nova_mpi.compiled.simd import add_product, load_integers, store
 from nova_mpi.mesh.level import Level, new_field
 from nova_mpi.mesh.octs import decode
 from nova_mpi.parallel.comm import Comm
@@ -35,7 +37,7 @@ class BaseSolver:
         pencil = np.ascontiguousarray(self.fft.backward(modes), np.float32)
         del modes
         octs = np.empty((len(self._codes), 8), np.float32)
-        _copy_octs(pencil, octs, self._codes, self._origin, False)
+        _copy_octs(_as_pairs(pencil), _as_pairs(octs), self._codes, self._origin, False)
         del pencil
         potential = new_field(self.level.size)
         _as_rows(potential)[self._rows] = _as_rows(
@@ -47,13 +49,18 @@ class BaseSolver:
         octs = _overdensity(mass, self._rows, density_of_unit)
         octs = self.comm.exchange(octs, self._sent, self._received)
         pencil = np.empty(block_shape(self.fft.real.block), np.float32)
-        _copy_octs(pencil, octs, self._codes, self._origin, True)
+        _copy_octs(_as_pairs(pencil), _as_pairs(octs), self._codes, self._origin, True)
         return pencil
 
 
 def _as_rows(field: np.ndarray) -> np.ndarray:
     """One opaque item for each oct, which numpy moves far faster than rows."""
     return field.reshape(-1).view("V32")
+
+
+def _as_pairs(field: np.ndarray) -> np.ndarray:
+    """One item for two cells along z."""
+    return field.view(np.uint64)
 
 
 @kernel
@@ -66,10 +73,10 @@ def _corners(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 @kernel
 def _overdensity(mass: np.ndarray, rows: np.ndarray, density_of_unit: float) -> np.ndarray:
-    delta = np.empty((len(rows), 8), np.float32)
+    delta, mean = np.empty((len(rows), 8), np.float32), np.int64(1 / density_of_unit)
     for i in range(len(rows)):
-        for cell in range(8):
-            delta[i, cell] = mass[rows[i], cell] * density_of_unit - 1
+        excess = load_integers(mass, rows[i], mean)
+        store(delta, i, add_product(mean * density_of_unit - 1, excess, density_of_unit))
     return delta
 
 
@@ -81,14 +88,16 @@ def _copy_octs(
     origin: tuple[int, int],
     to_pencil: bool,
 ) -> None:
+    _, lines, length = pencil.shape
     for i in range(len(codes)):
-        x, y, z = decode(2 * codes[i])
-        for cell in range(8):
-            index = x - origin[0] + (cell >> 2), y - origin[1] + (cell >> 1 & 1), z + (cell & 1)
+        x, y, z = decode(codes[i])
+        first = ((2 * x - origin[0]) * lines + 2 * y - origin[1]) * length + z
+        for line in range(4):
+            index = first + ((line >> 1) * lines + (line & 1)) * length
             if to_pencil:
-                pencil[index] = octs[i, cell]
+                items(pencil)[index] = items(octs)[4 * i + line]
             else:
-                octs[i, cell] = pencil[index]
+                items(octs)[4 * i + line] = items(pencil)[index]
 
 
 @kernel

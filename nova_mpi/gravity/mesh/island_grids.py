@@ -8,11 +8,29 @@ which rank finds it.
 import numpy as np
 
 from nova_mpi.compiled.jit import inline, routine
-from nova_mpi.compiled.simd import largest, load, magnitude, maximum, splat, store
-from nova_mpi.gravity.mesh.grid_halos import BLACK, RED, colour_of
-from nova_mpi.gravity.mesh.grids import COARSEST_LEVEL, FILLED, SINK, Grids, adopt, set_diagonal
+from nova_mpi.compiled.native import items
+from nova_mpi.compiled.simd import (
+    count_lanes,
+    largest,
+    load,
+    magnitude,
+    maximum,
+    nonzero,
+    splat,
+    store,
+)
+from nova_mpi.gravity.mesh.grid_halos import BLACK, colour_of
+from nova_mpi.gravity.mesh.grids import (
+    COARSE_CELL,
+    COARSEST_LEVEL,
+    FILLED,
+    SINK,
+    Grids,
+    adopt,
+    set_diagonal,
+)
 from nova_mpi.gravity.mesh.multigrid import Outcome, cycle
-from nova_mpi.mesh.octs import decode, encode, slot_of
+from nova_mpi.mesh.octs import CELLS, decode, encode, slot_of
 
 
 @routine
@@ -84,36 +102,43 @@ def coarsen(
 
     If there are finer grids `above` these, the first one's region is `given`, by slot.
     """
-    room, size = _room(len(slots)), 64
-    while size < 3 * len(slots):
-        size *= 2
+    room, links, diagonal = _room(len(slots)), space.links, space.inverse_diagonal
     places, region = np.empty(room, np.int64), np.empty((room, 16), np.float32)
-    table, links = np.empty(size, np.uint32), space.links
-    fine = first = depth = np.int64(0)
-    while depth <= level - COARSEST_LEVEL and 2 * first - fine <= room:
-        for slot in range(size):
-            table[slot] = 0
-        grid = places[first:], links[first:], region[first:]
-        if depth == 0:
-            black, rows = _list_finest(codes, slots, space.members, table, *grid)
-            for row in range(1, rows if above else 0):
-                store(region, 2 * row + FILLED, load(given, 2 * space.members[row] + FILLED))
-                store(region, 2 * row + SINK, load(given, 2 * space.members[row] + SINK))
-        else:
-            finer = places[fine:first], links[fine:], region[fine:]
-            black, rows = _list_parents(*finer, table, *grid)
-        _link(table, places[first:], links[first : first + rows], level - depth)
-        diagonal = space.inverse_diagonal[first:]
-        if not set_diagonal(links[first:], rows, region[first:], above + depth, diagonal) and depth:
+    black, rows = _list_finest(codes, slots, space.members, places), len(slots) + 1
+    coarse_black, coarse_rows = _list_parents(places, links, region, np.int64(0), rows, level)
+    _link_finest(links, rows, coarse_rows)
+    if above:
+        for row in range(rows):
+            for part in (FILLED, SINK):
+                value = load(given, 2 * space.members[row] + part) if row else splat(0.0)
+                store(region, 2 * row + part, value)
+    first = depth = np.int64(0)
+    while True:
+        following = first + rows
+        if not depth and not above:
+            _adopt_whole_octs(links, rows, diagonal, region[following:])
+        elif (
+            not set_diagonal(links[first:], rows, region[first:], above + depth, diagonal[first:])
+            and depth
+        ):
             break
         space.bounds[depth, 0], space.bounds[depth, 2], space.bounds[depth, 3] = first, black, rows
-        fine, first, depth = first, first + rows, depth + 1
+        fine, first, depth = first, following, depth + 1
+        if depth > level - COARSEST_LEVEL or first + rows > room:
+            break
+        if depth > 1:
+            coarse_black, coarse_rows = _list_parents(
+                places, links, region, fine, rows, level - depth + 1
+            )
+        for row in range(1, rows if depth > 1 or above else 0):
+            adopt(links[fine:], region[fine:], row, region[first:], links[fine + row, COARSE_CELL])
+        black, rows = coarse_black, coarse_rows
     store(space.solution, 0, splat(0.0))
     return Grids(
         space.members[: len(slots) + 1],
         space.bounds[:depth],
         links[:first],
-        space.inverse_diagonal[:first],
+        diagonal[:first],
         space.solution[:first],
         space.source[:first],
         space.halo_rows,
@@ -123,71 +148,96 @@ def coarsen(
 
 
 @inline
-def _new_row(links: np.ndarray, region: np.ndarray, row: int, filled: float) -> None:
-    for column in range(8):
-        links[row, column] = 0
-    store(region, 2 * row + FILLED, splat(filled))
-    store(region, 2 * row + SINK, splat(0.0))
-
-
-@inline
 def _list_finest(
-    codes: np.ndarray,
-    slots: np.ndarray,
-    members: np.ndarray,
-    table: np.ndarray,
-    places: np.ndarray,
-    links: np.ndarray,
-    region: np.ndarray,
-) -> tuple[int, int]:
-    """Returns the first black row, and the end."""
-    _new_row(links, region, 0, 0.0)
+    codes: np.ndarray, slots: np.ndarray, members: np.ndarray, places: np.ndarray
+) -> int:
+    """Returns the first black row."""
     red, black = 1, len(slots)
     for slot in slots:
-        is_red = colour_of(codes[slot]) == RED
-        row = red if is_red else black
-        red, black = red + is_red, black - (not is_red)
+        is_black = colour_of(codes[slot]) == BLACK
+        row = np.uint64(black if is_black else red)
+        red, black = red + (not is_black), black - is_black
         members[row], places[row] = slot, codes[slot]
-        table[slot_of(table, places, codes[slot])] = row
-        _new_row(links, region, row, 1.0)
-    return red, len(slots) + 1
+    return red
 
 
-@inline
+@routine
 def _list_parents(
-    fine_places: np.ndarray,
-    fine_links: np.ndarray,
-    fine_region: np.ndarray,
-    table: np.ndarray,
-    places: np.ndarray,
-    links: np.ndarray,
+    all_places: np.ndarray,
+    all_links: np.ndarray,
     region: np.ndarray,
+    first: int,
+    rows: int,
+    level: int,
 ) -> tuple[int, int]:
-    """As `_list_finest`, for the octs whose cells are the finer grid's octs."""
-    _new_row(links, region, 0, 0.0)
-    rows = black = 1
-    for colour in (RED, BLACK):
-        black = rows
-        for fine in range(1, len(fine_places)):
-            x, y, z = decode(fine_places[fine])
-            parent = encode(x >> 1, y >> 1, z >> 1)
-            if colour_of(parent) == colour:
-                slot = slot_of(table, places, parent)
-                if not table[slot]:
-                    table[slot], places[rows] = rows, parent
-                    _new_row(links, region, rows, 0.0)
-                    rows += 1
-                cell = 8 * table[slot] + ((x & 1) << 2 | (y & 1) << 1 | z & 1)
-                adopt(fine_links, fine_region, fine, region, cell)
-    return black, rows
+    """After the grid of `level` that has `rows` from `first` on, adds the octs whose cells are its
+    octs: linked, and with an empty region. Returns their first black row, and their end."""
+    size = 4
+    while size < 2 * rows:
+        size *= 2
+    table, found = np.zeros(size, np.uint32), np.empty(rows, np.int64)
+    fine_places, fine_links, count = all_places[first:], all_links[first:], 1
+    for fine in range(1, rows):
+        x, y, z = decode(fine_places[fine])
+        found[count] = encode(x >> 1, y >> 1, z >> 1)
+        slot = slot_of(table, found, found[count])
+        index = table[slot] = table[slot] or np.uint32(count)
+        count += index == count
+        fine_links[fine, COARSE_CELL] = 8 * index + ((x & 1) << 2 | (y & 1) << 1 | z & 1)
 
-
-@inline
-def _link(table: np.ndarray, places: np.ndarray, links: np.ndarray, level: int) -> None:
-    last = (1 << level - 1) - 1
-    for row in range(1, len(links)):
-        x, y, z = decode(places[row])
+    places, links, row_of = (
+        all_places[first + rows :],
+        all_links[first + rows :],
+        np.empty(count, np.uint32),
+    )
+    red, black, row_of[0] = 1, count - 1, 0
+    for index in range(1, count):
+        is_black = colour_of(found[index]) == BLACK
+        row_of[index] = black if is_black else red
+        red, black = red + (not is_black), black - is_black
+        places[row_of[index]] = found[index]
+    for fine in range(1, rows):
+        cell = fine_links[fine, COARSE_CELL]
+        fine_links[fine, COARSE_CELL] = 8 * row_of[cell >> 3] + (cell & 7)
+    for row in range(count):
+        store(links, row, load(CELLS, 0) * 0)
+        store(region, 2 * (first + rows + row) + FILLED, splat(0.0))
+        store(region, 2 * (first + rows + row) + SINK, splat(0.0))
+    last = (1 << level - 2) - 1
+    for index in range(1, count):
+        (x, y, z), row = decode(found[index]), row_of[index]
         for axis in range(3):
             code = encode(x - (axis == 0) & last, y - (axis == 1) & last, z - (axis == 2) & last)
-            below = links[row, 2 * axis] = table[slot_of(table, places, code)]
-            links[below, 2 * axis + 1] = row if below else 0
+            below = links[row, 2 * axis] = row_of[table[slot_of(table, found, code)]]
+            links[below, 2 * axis + 1] = row * (below != 0)
+    return red, count
+
+
+@routine
+def _link_finest(all_links: np.ndarray, rows: int, parents: int) -> None:
+    """An oct's neighbours along an axis are a sibling, and a child of the parent's neighbour."""
+    kids, links = np.zeros(8 * parents, np.uint32), items(all_links)
+    for row in range(1, rows):
+        kids[links[8 * row + COARSE_CELL]] = row
+    store(all_links, 0, load(CELLS, 0) * 0)
+    for row in range(1, rows):
+        cell = np.int64(links[8 * row + COARSE_CELL])
+        for axis in range(3):
+            outward, mirror = 2 * axis + (cell >> 2 - axis & 1), cell ^ 4 >> axis
+            beside = np.int64(links[8 * (rows + (cell >> 3)) + outward])
+            links[8 * row + outward] = kids[np.uint64(8 * beside + (mirror & 7))]
+            links[8 * row + (outward ^ 1)] = kids[np.uint64(mirror)]
+
+
+@inline
+def _adopt_whole_octs(
+    links: np.ndarray, rows: int, inverse_diagonal: np.ndarray, region: np.ndarray
+) -> None:
+    """What `set_diagonal` and `adopt` come to on an island's finest grid, where each cell is
+    filled, and has a sink of 1 for each face on the boundary."""
+    for row in range(1, rows):
+        store(inverse_diagonal, row, splat(1 / 6))
+        cell = np.int64(items(links)[8 * row + COARSE_CELL])
+        first, walls = 16 * (cell >> 3) + (cell & 7), ~nonzero(load(links, row)) & 0b111111
+        items(region)[first + 8 * FILLED] = 1
+        items(region)[first + 8 * SINK] = 4 * count_lanes(walls)

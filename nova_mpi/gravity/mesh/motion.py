@@ -122,19 +122,30 @@ def _find_leavers(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Sets each `home`. Returns the rows that belong to other ranks, from `start`, and those."""
     (cuts, owners), line = level.domain, level.halo.line
+    checked = line[SIZE] > 1 and (anywhere or len(level.peers) > 0)
+    rows, ranks = np.empty(len(home) * checked, np.int64), np.empty(len(home) * checked, np.int32)
+    ours, count = _wholly_ours(level, checked, not anywhere), 0
     for i in range(len(home)):
-        home[i] = _oct_at(level, position[i, 0], position[i, 1], position[i, 2])
-    checked = len(home) if line[SIZE] > 1 and (anywhere or len(level.peers)) else 0
-    rows, ranks, count = np.empty(checked, np.int64), np.empty(checked, np.int32), 0
-    for i in range(checked):
-        if home[i] or anywhere:
-            stretch = np.int64(level.stretches[home[i], 0])
-            if stretch < 0 or stretch != level.stretches[home[i], 1]:
+        x, y, z = items(position)[3 * i], items(position)[3 * i + 1], items(position)[3 * i + 2]
+        row = home[i] = _oct_at(level, x, y, z)
+        if checked and not ours[row]:
+            stretch = np.int64(level.stretches[row, 0])
+            if stretch < 0 or stretch != level.stretches[row, 1]:
                 stretch = rank_of_key(cuts, position_key(position, i))
             if owners[np.uint64(stretch)] != line[RANK]:
                 rows[count], ranks[count] = start + i, owners[stretch]
                 count += 1
     return rows[:count], ranks[:count]
+
+
+@routine
+def _wholly_ours(level: Level, wanted: bool, void: bool) -> np.ndarray:
+    """By row, if `wanted`: whether no other rank touches the oct."""
+    ours = np.zeros(len(level.codes) * wanted + 1, np.bool_)
+    ours[0] = void
+    for row in level.own[: len(level.own) * wanted]:
+        ours[row] = level.stretches[row, 0] == level.stretches[row, 1]
+    return ours
 
 
 @kernel

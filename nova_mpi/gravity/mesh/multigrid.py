@@ -11,9 +11,10 @@ import numpy as np
 
 from nova_mpi.compiled.jit import inline, kernel, routine
 from nova_mpi.compiled.lanes import Vector
-from nova_mpi.compiled.native import tables
+from nova_mpi.compiled.native import items, tables
 from nova_mpi.compiled.simd import (
     above,
+    add_product,
     flip,
     largest,
     load,
@@ -26,7 +27,7 @@ from nova_mpi.compiled.simd import (
 )
 from nova_mpi.gravity.mesh.grid_halos import BLACK, CUT, RED
 from nova_mpi.gravity.mesh.grids import COARSE_CELL, Grids
-from nova_mpi.mesh.octs import across, upper
+from nova_mpi.mesh.octs import across
 from nova_mpi.parallel.comm import Comm
 from nova_mpi.parallel.halo import ADD_FLOATS, COPY, Halo, exchange
 from nova_mpi.parallel.messages import RECEIVE, SEND
@@ -35,6 +36,8 @@ Outcome = tuple[int, float]  # the cycles taken, and the residual over its scale
 
 _EVEN_CELLS = 0x69  # x + y + z is even
 _OVER_RELAXATION = 1.15
+# [axis, side, cell]: a quarter cell over two cells, signed for the way to the parent's face.
+_SLOPES = np.where(np.indices((2, 2, 2)).reshape(3, 1, 8) == [[0], [1]], 1, -1).astype("f4") / 8
 # Numba would compile a routine anew for each plain int.
 _FINEST: Any = np.int64(0)
 _SWEEPS: Any = np.int64(2)  # before and after each coarse correction
@@ -120,17 +123,18 @@ def _share(grids: Grids, depth: int, colour: int, field: np.ndarray, outgoing: i
 @inline
 def _outer_sum(u: np.ndarray, links: np.ndarray, row: int) -> Vector:
     """For each cell, the sum of its three neighbours in other octs."""
+    faces, first = items(links), 8 * np.int64(row)
     return (
-        across(u, links[row, 0], links[row, 1], 0)
-        + across(u, links[row, 2], links[row, 3], 1)
-        + across(u, links[row, 4], links[row, 5], 2)
+        across(u, faces[first], faces[first + 1], 0)
+        + across(u, faces[first + 2], faces[first + 3], 1)
+        + across(u, faces[first + 4], faces[first + 5], 2)
     )
 
 
 @inline
 def _inner_sum(u: Vector) -> Vector:
     """For each cell, the sum of its three neighbours in the same oct."""
-    return flip(u, 0) + flip(u, 1) + flip(u, 2)
+    return flip(u, 2) + flip(u, 1) + flip(u, 0)
 
 
 @inline
@@ -140,12 +144,11 @@ def _relax(grids: Grids, depth: int, colour: int) -> None:
     black, ghost = grids.bounds[depth, 2], grids.bounds[depth, 3]
     start, stop = (1, black) if colour == RED else (black, ghost)
     for row in range(np.uint64(start), np.uint64(stop)):
-        fixed = load(source, row) + _outer_sum(u, links, row)
-        weight = load(inverse_diagonal, row) * _OVER_RELAXATION
-        old = load(u, row)
-        kept = old * (1 - _OVER_RELAXATION)
-        half = where(_EVEN_CELLS, kept + (fixed + _inner_sum(old)) * weight, old)
-        store(u, row, where(_EVEN_CELLS, half, kept + (fixed + _inner_sum(half)) * weight))
+        old, weight = load(u, row), load(inverse_diagonal, row) * _OVER_RELAXATION
+        outer = load(source, row) + _outer_sum(u, links, row)
+        fixed = add_product(old * (1 - _OVER_RELAXATION), outer, weight)
+        even = add_product(fixed, _inner_sum(old), weight)  # only an even cell's value counts
+        store(u, row, where(_EVEN_CELLS, even, add_product(fixed, _inner_sum(even), weight)))
 
 
 @inline
@@ -164,8 +167,9 @@ def _restrict_residual(grids: Grids, depth: int) -> float:
         worst = maximum(worst, magnitude(residual))
         if len(coarse_source):
             # The mean of eight cells, times four because the equation is scaled by h².
-            cell = links[row, COARSE_CELL]
-            coarse_source[cell >> 3, cell & 7] = total(residual) / 2
+            items(coarse_source)[items(links)[8 * row + COARSE_CELL]] = total(
+                residual
+            ) * np.float32(0.5)
     return largest(worst)
 
 
@@ -175,12 +179,12 @@ def _prolong(grids: Grids, depth: int) -> None:
     links, inverse_diagonal, u, _ = _view(grids, depth)
     coarse_links, _, coarse, _ = _view(grids, depth + 1)
     for row in range(1, grids.bounds[depth, 3]):
-        parent, cell = links[row, COARSE_CELL] >> 3, links[row, COARSE_CELL] & 7
-        correction = splat(coarse[parent, cell])
+        cell = np.int64(items(links)[8 * row + COARSE_CELL])
+        correction = splat(items(coarse)[cell])
         for axis in range(3):
             side, mirror = cell >> (2 - axis) & 1, cell ^ 4 >> axis
-            outward = coarse[coarse_links[parent, 2 * axis + side], mirror] - coarse[parent, mirror]
-            step = outward * np.float32(0.25 * side - 0.125)
-            correction = correction + where(upper(axis), step, -step)
+            beside = np.int64(items(coarse_links)[(cell & ~7) + 2 * axis + side])
+            outward = items(coarse)[8 * beside + (mirror & 7)] - items(coarse)[mirror]
+            correction = add_product(correction, load(_SLOPES, 2 * axis + side), outward)
         active = above(load(inverse_diagonal, row), 0.0)
         store(u, row, load(u, row) + where(active, correction, 0.0))

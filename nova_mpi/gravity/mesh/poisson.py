@@ -20,7 +20,7 @@ class PoissonSolver:
         self.tree, self.settings, self.total_mass = tree, settings, total_mass
         self.outcome: Outcome = 0, 0.0  # of the last multigrid solve, on this rank
         self._base = BaseSolver(tree.comm, fft, tree.levels[tree.base])
-        self._grids: dict[int, Grids | None] = {}  # of vast islands, between a level's two steps
+        self._grids: dict[int, Grids | None] = {}  # of vast islands, until a level is rebuilt
         self._previous: dict[int, np.ndarray] = {}
 
     def density_of_unit(self, number: int) -> float:
@@ -43,9 +43,9 @@ class PoissonSolver:
         tree, density, settings = self.tree, self.density_of_unit(number), self.settings
         codes, last, detail, marks = tree.fields[number]
         self._previous.pop(number, None)
-        is_new = number not in self._grids
+        is_new = number not in self._grids  # and so the ghosts of `last` are not filled
         if number == tree.base:
-            potential = self._base.solve(mass, density)
+            potential, self._grids[number] = self._base.solve(mass, density), None
         else:
             level, shares, above = tree.levels[number], tree.shares[number], number - 1
             boundary = tree.fields[above].potential
