@@ -24,6 +24,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _njit: Any = numba.njit  # its stubs lack the options used here
 
 _PACKAGE = Path(__file__).parents[1]
+_INTERNAL = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
 def _sources_digest() -> str:
@@ -64,13 +65,17 @@ def kernel(function: Function) -> Function:
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compiles a small helper into the kernels that call it. Python cannot call it.
 
-    Reference counting is off, since it would dominate the cost. So it may not allocate arrays,
-    call a `routine`, or return an array except to another `inline` function.
+    Reference counting is off, since it would dominate the cost. So it may not allocate arrays, get
+    one from a `routine`, or return one except to another `inline` function.
     """
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return _compiler(forceinline=True, **options)(function)
+    return _compiler(forceinline=True, _nrt=False, **_INTERNAL)(function)
 
 
 def routine(function: Callable[..., Any]) -> Callable[..., Any]:
     """A part of a kernel that is too large to copy into each caller. Python cannot call it."""
-    return _compiler(no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
+    return _compiler(_nrt=True, **_INTERNAL)(function)
+
+
+def lean_routine(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A `routine` that is cheap to call, at the price of the limits of `inline`."""
+    return _compiler(_nrt=False, **_INTERNAL)(function)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nova_mpi.compiled.jit import inline, kernel
+from nova_mpi.compiled.jit import inline, kernel, lean_routine
 from nova_mpi.compiled.native import tables
 from nova_mpi.compiled.simd import above, flip, load, maximum, splat, store, total, where
 from nova_mpi.gravity.mesh.grid_halos import BLACK, BOTH, CUT, colour_of, grid_halos
@@ -123,7 +123,7 @@ def adopt(
     region[cell >> 3, 8 * SINK + (cell & 7)] = total(load(fine_region, 2 * fine + SINK))
 
 
-@inline
+@lean_routine
 def set_diagonal(
     links: np.ndarray,
     ghost: int,

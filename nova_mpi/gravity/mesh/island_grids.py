@@ -117,11 +117,10 @@ def coarsen(
         following = first + rows
         if not depth and not above:
             _adopt_whole_octs(links, rows, diagonal, region[following:])
-        elif (
-            not set_diagonal(links[first:], rows, region[first:], above + depth, diagonal[first:])
-            and depth
-        ):
-            break
+        else:
+            grid = links[first:], rows, region[first:], above + depth, diagonal[first:]
+            if not set_diagonal(*grid) and depth:
+                break
         space.bounds[depth, 0], space.bounds[depth, 2], space.bounds[depth, 3] = first, black, rows
         fine, first, depth = first, following, depth + 1
         if depth > level - COARSEST_LEVEL or first + rows > room:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from nova_mpi.compiled.jit import inline, kernel, routine
+from nova_mpi.compiled.jit import inline, kernel, lean_routine
 from nova_mpi.compiled.lanes import Vector
 from nova_mpi.compiled.native import items, tables
 from nova_mpi.compiled.simd import (
@@ -76,7 +76,7 @@ def _finish_cycle(grids: Grids, correct: bool) -> float:
     return cycle(grids, correct)
 
 
-@routine
+@lean_routine
 def cycle(grids: Grids, correct: bool) -> float:
     """Corrects for the residual that was last restricted, if asked to, and smooths.
 
@@ -95,7 +95,7 @@ def cycle(grids: Grids, correct: bool) -> float:
     return _restrict_residual(grids, _FINEST)
 
 
-@routine
+@lean_routine
 def _smooth(grids: Grids, depth: int, sweeps: int) -> None:
     for _ in range(sweeps):
         for colour in (RED, BLACK):
@@ -112,7 +112,7 @@ def _view(grids: Grids, depth: int) -> tuple[np.ndarray, np.ndarray, np.ndarray,
     return grids.links[rows], grids.inverse_diagonal[rows], grids.solution[rows], grids.source[rows]
 
 
-@routine
+@lean_routine
 def _share(grids: Grids, depth: int, colour: int, field: np.ndarray, outgoing: int) -> None:
     if depth < len(grids.halo_starts):
         first, first_ghost = grids.bounds[depth, 0], grids.bounds[depth, 1]
@@ -151,7 +151,7 @@ def _relax(grids: Grids, depth: int, colour: int) -> None:
         store(u, row, where(_EVEN_CELLS, even, add_product(fixed, _inner_sum(even), weight)))
 
 
-@inline
+@lean_routine
 def _restrict_residual(grids: Grids, depth: int) -> float:
     """Sets up the next grid's problem, if there is one. Returns the largest residual."""
     links, inverse_diagonal, u, source = _view(grids, depth)
