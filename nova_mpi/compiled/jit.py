@@ -15,9 +15,11 @@ import llvmlite
 import llvmlite.binding as llvm
 import numba
 import numpy as np
+from numba.core.compiler import Compiler
 
 from nova_mpi.compiled.cache import KernelCache
 from nova_mpi.compiled.cache_directory import cache_roots, note_use
+from nova_mpi.compiled.parts import PART_COMPILER
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -48,11 +50,11 @@ def cache_directories() -> list[Path]:
     return directories
 
 
-def _compiler(**wanted: bool) -> Any:
+def _compiler(pipeline: Any = Compiler, **wanted: bool) -> Any:
     """The `wanted` options only save time, and are private: a later numba may lack some."""
     known = getattr(sys.modules.get("numba.core.cpu"), "CPUTargetOptions", None)
     options = {name: value for name, value in wanted.items() if hasattr(known, name)}
-    return _njit(error_model="numpy", **options)
+    return _njit(error_model="numpy", pipeline_class=pipeline, **options)
 
 
 def kernel(function: Function) -> Function:
@@ -68,14 +70,14 @@ def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     Reference counting is off, since it would dominate the cost. So it may not allocate arrays, get
     one from a `routine`, or return one except to another `inline` function.
     """
-    return _compiler(forceinline=True, _nrt=False, **_INTERNAL)(function)
+    return _compiler(PART_COMPILER, forceinline=True, _nrt=False, **_INTERNAL)(function)
 
 
 def routine(function: Callable[..., Any]) -> Callable[..., Any]:
     """A part of a kernel that is too large to copy into each caller. Python cannot call it."""
-    return _compiler(_nrt=True, **_INTERNAL)(function)
+    return _compiler(PART_COMPILER, _nrt=True, **_INTERNAL)(function)
 
 
 def lean_routine(function: Callable[..., Any]) -> Callable[..., Any]:
     """A `routine` that is cheap to call, at the price of the limits of `inline`."""
-    return _compiler(_nrt=False, **_INTERNAL)(function)
+    return _compiler(PART_COMPILER, _nrt=False, **_INTERNAL)(function)
