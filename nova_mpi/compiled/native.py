@@ -13,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 
 from nova_mpi.compiled.jit import inline, routine
-from nova_mpi.compiled.lanes import intrinsic
+from nova_mpi.compiled.lanes import intrinsic, item_pointer
 
 libc = ctypes.CDLL(None)
 MOST_TABLES = 3
@@ -89,23 +89,18 @@ def tables(typing: Any, arrays: Any) -> Any:
 
 
 @intrinsic
-def _prefetch_line(typing: Any, address: Any) -> Any:
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Asks for an item of a flattened array to be brought into the cache, and does not wait. The
+    item need not exist."""
+
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        to_read, second_level, of_data = map(cgutils.int32_t, (0, 2, 1))
-        arguments = builder.inttoptr(values[0], cgutils.voidptr_t), to_read, second_level, of_data
+        item = builder.bitcast(item_pointer(context, builder, signature, values), cgutils.voidptr_t)
+        arguments = item, *map(cgutils.int32_t, (0, 3, 1))  # to read, to keep, and data
         kind = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
-        builder.call(
-            builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind), arguments
-        )
+        function = builder.module.declare_intrinsic("llvm.prefetch", [item.type], kind)
+        builder.call(function, arguments)
 
-    return types.void(types.intp), lower
-
-
-@inline
-def prefetch(address: int, size: int) -> None:
-    """Asks for some bytes to be brought into the cache, without waiting for them."""
-    for offset in range(0, size, _CACHE_LINE):
-        _prefetch_line(address + offset)
+    return types.void(array, index), lower
 
 
 @inline

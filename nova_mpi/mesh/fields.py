@@ -131,8 +131,13 @@ def _inherit(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     potential, detail = empty_field(len(codes)), empty_field(0 if is_base else len(codes))
     marks = np.zeros((len(codes), MARKS), np.uint8)
+    following = 0
     for row in rows:
-        source = table[slot_of(table, old.codes, codes[row])]
+        # Both levels are in one order, and mostly alike, so the hash table is seldom needed.
+        source = min(following, len(old.codes) - 1)
+        if old.codes[source] != codes[row]:
+            source = table[slot_of(table, old.codes, codes[row])]
+        following = source + 1 if source else following
         store(potential, row, load(old.potential, source) + _NAN_IF_NEW[min(source, 1)])
         kept = source * (live[row] & 1)  # the void's are zero
         if not is_base:

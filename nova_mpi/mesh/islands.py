@@ -12,18 +12,13 @@ import numpy as np
 
 from nova_mpi.compiled.forest import root_of, unite
 from nova_mpi.compiled.jit import inline, kernel, routine
-from nova_mpi.compiled.native import tables
+from nova_mpi.compiled.native import prefetch, tables
 from nova_mpi.mesh.ghosts import touches
 from nova_mpi.mesh.level import Level
 from nova_mpi.mesh.octs import Neighbours, neighbour, stride
 from nova_mpi.mesh.shares import HOST, ISLAND, NAME, OCTS, OWNED, RANK_SHIFT, Shares, share
 from nova_mpi.parallel.comm import RANK, SIZE, Comm
-from nova_mpi.parallel.halo import (
-    COPY,
-    exchange,
-    note,
-    sort_into_groups,
-)
+from nova_mpi.parallel.halo import COPY, exchange, note, sort_into_groups
 from nova_mpi.parallel.messages import SEND, swap_letters
 
 
@@ -114,6 +109,7 @@ def _label(
     for row in range(len(live)):
         up[row] = row
     for row in range(1, len(live)):
+        prefetch(neighbours.tables, neighbours.place[row] + 512)
         for axis in range(3 if live[row] else 0):
             below = neighbour(neighbours, row, -stride(axis))
             if live[below] and up[below] != up[row]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from nova_mpi.compiled.jit import inline
 from nova_mpi.compiled.lanes import Vector
-from nova_mpi.compiled.native import items
+from nova_mpi.compiled.native import items, prefetch
 from nova_mpi.compiled.simd import flip, load, where
 
 ALL = 0xFF
@@ -19,6 +19,7 @@ CELLS = np.arange(8, dtype=np.uint32)
 _BITS = 21  # of each coordinate in an oct's code
 # Over 2⁶⁴ it is 0.7549, and 2²¹ times that ends in .5698: the steps of a low-discrepancy sequence.
 _SPREAD = 0xC13FAC8F086D2E3C
+_LOOK_AHEAD = 24
 _NEXT_TRY = 0x9E3779B1
 
 Point = tuple[Any, Any, Any]
@@ -47,6 +48,19 @@ def stride(axis: int) -> int:
 def neighbour(neighbours: Neighbours, row: int, step: int) -> int:
     # Unsigned, so that indexing needs no test for a negative value.
     return neighbours.tables[np.uint64(np.int64(neighbours.place[row]) + step)]
+
+
+@inline
+def coming(rows: np.ndarray, i: int) -> int:
+    """The row to `prefetch` while a loop is at `rows[i]`."""
+    return rows[np.uint64(min(i + _LOOK_AHEAD, len(rows) - 1))]
+
+
+@inline
+def prefetch_neighbours(neighbours: Neighbours, row: int) -> None:
+    place = np.int64(neighbours.place[row])
+    for step in (-stride(0), 0, stride(0)):
+        prefetch(neighbours.tables, place + step)
 
 
 @inline

@@ -20,7 +20,9 @@ from nova_mpi.mesh.octs import (
     Neighbours,
     beside,
     child_code,
+    coming,
     decode,
+    prefetch_neighbours,
     surroundings,
 )
 from nova_mpi.parallel.comm import RANK
@@ -149,6 +151,7 @@ def _link_octs(
     tables = aligned(64 * len(parents) + 8, np.uint32)
     live = np.empty(len(parents), np.uint64)
     for family in range(len(parents)):
+        prefetch_neighbours(level.neighbours, coming(parents, family))
         inner, outer = surroundings(kids, level.children, level.neighbours, parents[family])
         (x1, x2), (x3, x0) = _two_planes(inner), _two_planes(outer)
         bits = _store_plane(tables, 4 * family, x0) | _store_plane(tables, 4 * family + 1, x1) << 16

@@ -5,13 +5,13 @@ one oct or in up to eight. Each pass over a batch is a short loop with no branch
 can work on many particles at once. A *group* is eight of them, one for each lane.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from nova_mpi.compiled.jit import inline, routine
 from nova_mpi.compiled.lanes import Integers, Vector
-from nova_mpi.compiled.native import address_of, items, prefetch
+from nova_mpi.compiled.native import items, prefetch
 from nova_mpi.compiled.runs import peek, read
 from nova_mpi.compiled.simd import (
     deinterleave,
@@ -26,7 +26,7 @@ from nova_mpi.mesh.octs import FIRST_SIBLING, Neighbours
 
 BATCH = 64  # so that one integer is a mask of it
 GROUPS = BATCH // 8
-_AHEAD, _AT_A_TIME = 2048, 24  # rows
+_CACHED = 1 << 14  # octs
 
 _STEPS = np.array([16, 4, 1])  # in a family's table
 _BOTH_WAYS = np.array([[0, -1], [0, 0], [0, 0], [1, 0]])  # by quarter of an oct, and side of cell
@@ -93,18 +93,16 @@ def locate(clouds: Clouds, position: np.ndarray, home: np.ndarray, first: int, l
 
 
 @inline
-def fetch_ahead(clouds: Clouds, neighbours: Neighbours, field: np.ndarray, fetched: int) -> int:
-    """Calls rows that later batches will need into the cache, from the row `fetched` on. Returns
-    where it stopped. Clouds reach the rows in too ragged an order for the processor to foresee."""
-    here: Any = np.int64(clouds.home[0])
-    start = fetched if here <= fetched <= here + 2 * _AHEAD else here + _AHEAD
-    stop = min(start + _AT_A_TIME, here + _AHEAD, len(neighbours.place) - 1)
-    if stop <= start:
-        return start
-    prefetch(address_of(field) + start * field.strides[0], (stop - start) * field.strides[0])
-    first, last = np.int64(neighbours.place[start]) & -64, np.int64(neighbours.place[stop]) & -64
-    prefetch(address_of(neighbours.tables) + 4 * first, 4 * (last - first))
-    return stop
+def fetch_next(
+    home: np.ndarray, first: int, neighbours: Neighbours, field: np.ndarray, width: int
+) -> None:
+    """On a level that the cache cannot hold, calls for the octs of the batch after this."""
+    if len(neighbours.place) > _CACHED:
+        for i in range(first + BATCH, min(first + 2 * BATCH, len(home)), 2):
+            row = np.int64(items(home)[i])
+            prefetch(neighbours.tables, items(neighbours.place)[row])
+            prefetch(field, width * row)
+            prefetch(field, width * row + width - 1)
 
 
 @inline

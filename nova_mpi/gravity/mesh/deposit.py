@@ -4,7 +4,7 @@ import numpy as np
 
 from nova_mpi.compiled.jit import inline, kernel, routine
 from nova_mpi.compiled.lanes import Vector
-from nova_mpi.compiled.native import clear, items, tables
+from nova_mpi.compiled.native import aligned, clear, items, prefetch, tables
 from nova_mpi.compiled.runs import read
 from nova_mpi.compiled.simd import above, largest, load_integers, maximum, rint, splat, store, where
 from nova_mpi.core.particles import Particles
@@ -12,7 +12,7 @@ from nova_mpi.gravity.mesh.clouds import (
     BATCH,
     GROUPS,
     Clouds,
-    fetch_ahead,
+    fetch_next,
     find_octs,
     locate,
     new_clouds,
@@ -20,6 +20,7 @@ from nova_mpi.gravity.mesh.clouds import (
     shares_of,
 )
 from nova_mpi.mesh.level import Level
+from nova_mpi.mesh.octs import coming
 from nova_mpi.parallel.comm import Comm
 from nova_mpi.parallel.halo import ADD_INTEGERS, exchange
 from nova_mpi.parallel.messages import RECEIVE
@@ -50,10 +51,10 @@ def deposit(
     octs, weighted = len(level.codes), mass.shape[1] > 0
     cells, counts = _no_mass(octs), _no_mass(octs * counting * weighted)
     marked = _no_mass(octs * (marks.shape[1] > 0))
-    clouds, parts, fetched = new_clouds(), np.empty((8, BATCH), np.float32), 0
+    clouds, parts = new_clouds(), np.empty((8, BATCH), np.float32)
     for first in range(0, len(home), BATCH):
         groups = locate(clouds, position, home, first, level.number)
-        fetched = fetch_ahead(clouds, level.neighbours, cells, fetched)
+        fetch_next(home, first, level.neighbours, cells, 8)
         for group in range(groups):
             for k in range(8):
                 find_octs(clouds, 8 * group + k, level.neighbours, 8)
@@ -70,16 +71,17 @@ def deposit(
                 _add_cloud(clouds, i, parts, marked)
     exchange(level.halo, tables((cells, counts, marked)), RECEIVE, ADD_INTEGERS)
     heaviest = splat(0.0)
-    for row in level.own_live:
+    for i, row in enumerate(level.own_live):
+        prefetch(cells, 8 * coming(level.own_live, i))
         heaviest = maximum(heaviest, load_integers(cells, row, 0))
     return cells, counts if weighted else cells, marked, largest(heaviest)
 
 
 @routine
 def _no_mass(octs: int) -> np.ndarray:
-    cells = np.empty((octs, 8), np.int64)
+    cells = aligned(8 * octs, np.int64)
     clear(cells)
-    return cells
+    return cells.reshape(octs, 8)
 
 
 @inline

@@ -4,7 +4,7 @@ import numpy as np
 
 from nova_mpi.compiled.jit import inline, kernel
 from nova_mpi.compiled.lanes import Vector
-from nova_mpi.compiled.native import items, prefer_huge_pages, tables
+from nova_mpi.compiled.native import items, prefer_huge_pages, prefetch, tables
 from nova_mpi.compiled.runs import peek_four
 from nova_mpi.compiled.simd import (
     above,
@@ -19,7 +19,7 @@ from nova_mpi.compiled.simd import (
 )
 from nova_mpi.gravity.mesh.clouds import BATCH, GROUPS, Clouds, octs_of, shares_of
 from nova_mpi.mesh.level import Level
-from nova_mpi.mesh.octs import Neighbours, beside, upper
+from nova_mpi.mesh.octs import Neighbours, beside, coming, prefetch_neighbours, upper
 from nova_mpi.parallel.halo import COPY, exchange
 from nova_mpi.parallel.messages import SEND
 
@@ -45,7 +45,12 @@ def force_field(
     store(potential, 0, splat(np.nan))  # for `_descent`
     for first in range(0, len(rows), _SUMMED):
         some = splat(0.0)
-        for row in rows[first : first + _SUMMED]:
+        for i in range(first, min(first + _SUMMED, len(rows))):
+            row, later = items(rows)[i], coming(rows, i)
+            prefetch_neighbours(neighbours, later)
+            prefetch(potential, 8 * later + 512)
+            prefetch(force, FORCE_WIDTH * later)
+            prefetch(force, FORCE_WIDTH * later + 16)
             x = _descent(potential, neighbours, row, 0) * (cells / 12)
             y = _descent(potential, neighbours, row, 1) * (cells / 12)
             z = _descent(potential, neighbours, row, 2) * (cells / 12)

@@ -42,7 +42,7 @@ from nova_mpi.gravity.mesh.clouds import (
     CHILD_ENTRY,
     GROUPS,
     Clouds,
-    fetch_ahead,
+    fetch_next,
     find_octs,
     locate,
     new_clouds,
@@ -176,7 +176,7 @@ def push_particles(
     them; and how many had outrun the level: they were beyond its shell and felt no force, or their
     drift was cut short.
     """
-    clouds, batch, fetched = new_clouds(), _new_batch(), 0
+    clouds, batch = new_clouds(), _new_batch()
     kinetic, fastest, strays = 0.0, splat(0.0), 0
     for first in range(0, len(home), BATCH):
         groups, kicked = locate(clouds, particles.position, home, first, push.level), 0
@@ -189,7 +189,7 @@ def push_particles(
             strays += count_lanes(chosen & ~nonzero(load(clouds.home, group)))
             kicked |= chosen << 8 * group
         if kicked:
-            fetched = fetch_ahead(clouds, neighbours, force, fetched)
+            fetch_next(home, first, neighbours, force, FORCE_WIDTH)
             _gather(clouds, kicked, groups, neighbours, force, batch)
         squares = splat(0.0)
         for group in range(groups):

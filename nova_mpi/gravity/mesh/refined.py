@@ -10,7 +10,7 @@ import numpy as np
 
 from nova_mpi.compiled.jit import inline, kernel, routine
 from nova_mpi.compiled.lanes import Vector
-from nova_mpi.compiled.native import empty_field, tables
+from nova_mpi.compiled.native import empty_field, prefetch, tables
 from nova_mpi.compiled.simd import (
     above,
     add_product,
@@ -29,7 +29,16 @@ from nova_mpi.gravity.mesh.grids import Grids
 from nova_mpi.gravity.mesh.island_grids import solve_islands
 from nova_mpi.gravity.mesh.multigrid import Outcome
 from nova_mpi.mesh.level import Level
-from nova_mpi.mesh.octs import Neighbours, across, beside, child_place, surroundings, upper
+from nova_mpi.mesh.octs import (
+    Neighbours,
+    across,
+    beside,
+    child_place,
+    coming,
+    prefetch_neighbours,
+    surroundings,
+    upper,
+)
 from nova_mpi.mesh.shares import Shares
 from nova_mpi.parallel.comm import Comm
 from nova_mpi.parallel.halo import COPY, exchange, finish_exchange, start_exchange
@@ -158,6 +167,9 @@ def _interpolate(parents: Neighbours, coarse: np.ndarray, level: Level) -> np.nd
     """Trilinearly, to a whole family at a time."""
     fine, rows = empty_field(len(level.codes)), level.neighbours.tables
     for family in range(1, len(level.families.parent)):
+        prefetch_neighbours(parents, coming(level.families.parent, family))
+        prefetch(rows, 64 * (family + 8) + 16)
+        prefetch(rows, 64 * (family + 8) + 32)
         slabs = surroundings(coarse, None, parents, level.families.parent[family])
         inner, outer = _refine_slab(slabs[0]), _refine_slab(slabs[1])
         for cell in range(4):
@@ -180,7 +192,10 @@ def _set_source(
     """b = h² (∇²φ − δ), for −h² ∇²u = b. Returns the largest |b|."""
     neighbours, spacing, worst = level.neighbours, 0.5**level.number, splat(0.0)
     for i in range(1, len(members)):
-        row = members[i]
+        row, later = members[i], coming(members, i)
+        prefetch_neighbours(neighbours, later)
+        prefetch(mass, 8 * later)
+        prefetch(potential, 8 * later)
         own, b = load(potential, row), (1.0 - load_integers(mass, row, 0) * density_of_unit)
         b = b * (spacing * spacing)
         for axis in range(3):
