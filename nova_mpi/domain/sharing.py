@@ -1,9 +1,9 @@
-"""Sharing out work that comes in levels, each of which ranks must finish together.
+"""Sharing out work that comes in tasks, each of which ranks must finish together.
 
 One stretch of the curve for each rank can balance one sum. Here each rank has several, so that
 some lie in halos and some in voids. The ranks describe their work to rank 0 in a few hundred
 pieces each. It moves cuts and trades stretches for as long as that lowers an estimate of the time
-that is lost: to imbalance on each level, to messages across the cuts, and to moving particles.
+that is lost: to imbalance in each task, to messages across the cuts, and to moving particles.
 """
 
 from typing import NamedTuple
@@ -13,9 +13,10 @@ import numpy as np
 from nova_mpi.domain.trading import improve
 from nova_mpi.parallel.comm import Comm
 
-_STRETCHES = 4, 8  # for each rank: one for each level that is balanced, within these bounds
+_STRETCHES = 4, 12  # for each rank: one for each task that is balanced, within these bounds
 _PIECES = 256  # from each rank
-_TRIALS, _MOST_TRIALS = 1000, 1 << 20  # for each stretch, and in all
+_TRIALS = 400, 100  # for each stretch, in a new plan and in one that goes on from the last
+_MOST_TRIALS = 1 << 21
 
 
 class Load(NamedTuple):
@@ -23,14 +24,14 @@ class Load(NamedTuple):
 
     keys: np.ndarray
     kind: np.ndarray  # each item's row of `cost`
-    cost: np.ndarray  # (kinds, levels); moving an item costs as much as its first level
-    cut_cost: np.ndarray  # of a cut through each level
+    cost: np.ndarray  # (kinds, tasks); moving an item costs as much as its first task
+    cut_cost: np.ndarray  # of a cut through each task
 
 
 class Plan(NamedTuple):
     cuts: np.ndarray  # neighbours may have the same owner
     owners: np.ndarray
-    imbalance: float = 1.0  # the busiest rank's work on each level, summed, over the mean
+    imbalance: float = 1.0  # the busiest rank's work on each task, summed, over the mean
 
 
 def share_out(comm: Comm, load: Load, old: Plan | None) -> Plan:
@@ -67,7 +68,7 @@ def _plan(
     below = np.zeros((len(keys) + 1, cost.shape[1]))
     np.cumsum(cost, axis=0, out=below[1:])
     each = int(np.clip(cost.shape[1], *_STRETCHES)) if cost.shape[1] > 1 else 1
-    if old is None or len(old.cuts) < each * ranks:
+    if old is None or 3 * len(old.cuts) <= 2 * each * ranks:
         # Voids count for more than their work, or one stretch would hold most of the particles.
         measure = below.sum(axis=1) / below[-1].sum() + below[:, 0] / below[-1, 0] / 2
         old, count = None, each * ranks
@@ -76,7 +77,7 @@ def _plan(
     else:
         edges, owners = np.searchsorted(keys, old.cuts), old.owners.copy()
     edges = np.r_[np.minimum(edges, len(keys) - 1), len(keys)]
-    trials = min(_TRIALS * len(owners), _MOST_TRIALS)
+    trials = min(_TRIALS[old is not None] * len(owners), _MOST_TRIALS)
     work = improve(below, prices, edges, owners, ranks, trials, old is not None)
     imbalance = float(work.max(axis=0).sum() * ranks / work.sum())
     return Plan(keys[edges[:-1]], owners, imbalance)

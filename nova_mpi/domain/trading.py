@@ -1,6 +1,6 @@
 """Improving a division of pieces among ranks, by trial.
 
-`below[i, level]` is the work in the pieces before i. Stretch s runs from the piece `edges[s]` to
+`below[i, task]` is the work in the pieces before i. Stretch s runs from the piece `edges[s]` to
 `edges[s + 1]`. Losses and prices are in units of work.
 """
 
@@ -11,7 +11,7 @@ from nova_mpi.compiled.jit import inline, kernel
 
 @inline
 def _loss(work: float, mean: float) -> float:
-    """To one rank's excess on one level. A large one holds all others up, in proportion."""
+    """To one rank's excess in one task. A large one holds all others up, in proportion."""
     excess = abs(work - mean)
     return excess * excess / (0.1 * mean + 0.03 * excess)
 
@@ -29,12 +29,12 @@ def _trade(
     """One rank gives another a range of pieces and takes one back, if that is worth the price."""
     one, other = ranks
     for deciding in (True, False):
-        for level in range(len(mean)):
-            change = below[taken[1], level] - below[taken[0], level]
-            change -= below[given[1], level] - below[given[0], level]
-            ours, theirs, even = work[one, level], work[other, level], mean[level]
+        for task in range(len(mean)):
+            change = below[taken[1], task] - below[taken[0], task]
+            change -= below[given[1], task] - below[given[0], task]
+            ours, theirs, even = work[one, task], work[other, task], mean[task]
             if not deciding:
-                work[one, level], work[other, level] = ours + change, theirs - change
+                work[one, task], work[other, task] = ours + change, theirs - change
             elif change:
                 price += _loss(ours + change, even) - _loss(ours, even)
                 price += _loss(theirs - change, even) - _loss(theirs, even)
@@ -54,12 +54,12 @@ def improve(
     moving_cost: bool,
 ) -> np.ndarray:
     """Tries random changes of the stretches' `edges` and `owners`. Returns each rank's work."""
-    count, levels = len(owners), below.shape[1]
-    work, mean = np.zeros((ranks, levels)), np.empty(levels)
-    for level in range(levels):
-        mean[level] = below[-1, level] / ranks
+    count, tasks = len(owners), below.shape[1]
+    work, mean = np.zeros((ranks, tasks)), np.empty(tasks)
+    for task in range(tasks):
+        mean[task] = below[-1, task] / ranks
         for s in range(count):
-            work[owners[s], level] += below[edges[s + 1], level] - below[edges[s], level]
+            work[owners[s], task] += below[edges[s + 1], task] - below[edges[s], task]
     state = 1
     for trial in range(trials):
         state = state * 6364136223846793005 + 1442695040888963407

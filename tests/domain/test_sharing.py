@@ -1,6 +1,7 @@
 """Several stretches for each rank, and clumps that go to one rank whole."""
 
 import numpy as np
+from engine import make_particles
 from hypothesis import given
 from hypothesis import strategies as st
 from support import on_ranks
@@ -9,6 +10,10 @@ from nova_mpi.domain.clumps import find_clumps
 from nova_mpi.domain.hilbert import KEY_END, hilbert_keys
 from nova_mpi.domain.sharing import Load, share_out
 from nova_mpi.domain.stretches import Domain
+from nova_mpi.gravity.mesh.balance import Balancer
+from nova_mpi.gravity.mesh.tally import Summary
+from nova_mpi.gravity.solver import LEVELS
+from nova_mpi.mesh.fields import oct_keys
 from nova_mpi.parallel.comm import serial
 
 COST = np.tri(3) * [1, 4, 40]  # an item of kind k works on the levels up to k
@@ -70,3 +75,35 @@ def test_a_clump_and_its_margin_go_to_one_rank_and_the_rest_stays(seed):
     far = _keys_in(random.integers(10, 54, (100, 3)), level)
     assert np.array_equal(domain.ranks_of(far), plain.ranks_of(far))
     assert not len(find_clumps(serial(), cells, level, keys, work, most=29).firsts)
+
+
+def _summary(imbalance):
+    mean = np.zeros(LEVELS)
+    mean[5] = 1000.0  # far less than moving the cuts would cost
+    return Summary(None, 0.0, mean, mean, mean, imbalance * mean, imbalance * mean)
+
+
+def test_cuts_move_when_the_imbalance_grows_and_not_while_it_is_steady():
+    balancer = Balancer(serial(), 5, subcycle=True)
+    balancer.divide(None, {}, afresh=True)
+    due = []
+    for imbalance in (1.3, 1.2, 1.3, 1.25, 1.5):
+        balancer.observe(_summary(imbalance))
+        due.append(balancer.due)
+    assert due == [False] * 4 + [True]
+
+
+def _particles_and_octs_apart(comm):
+    """On level 6, the octs fill the box, and the particles lie in an eighth of it."""
+    x = np.random.default_rng(0).random((40_000, 3)) / 2
+    particles = make_particles(x, 0 * x)._replace(level=np.full(len(x), 6, np.uint8))
+    codes = np.indices((32,) * 3).reshape(3, -1).T[::7] @ [1 << 42, 1 << 21, 1]
+    mine = slice(comm.rank, None, comm.size)
+    own = particles.select(np.arange(len(x))[mine])
+    domain = Balancer(comm, 5, subcycle=True).divide(own, {6: codes[mine]}, afresh=True)
+    keys = hilbert_keys(particles.position), oct_keys(codes, 6)
+    return [np.mean(domain.ranks_of(part) == comm.rank) for part in keys]
+
+
+def test_a_level_has_its_particles_and_its_octs_balanced_apart():
+    assert np.max(on_ranks(2, _particles_and_octs_apart)) < 0.6

@@ -18,8 +18,12 @@ PARTICLE_COST = 1
 _OCT_COST = 8
 _CUT_COST = 1000  # the messages across a cut that runs through a level
 _SHARING_COST = 15_000  # the messages and the waiting of a level whose islands are shared at all
-_MOVING_COST = 2, 300_000  # of new cuts: in steps of the base level, and besides
+_MOVING_COST = 2, 300_000, 10_000  # of new cuts: in steps of the base level, besides, and by rank
+_AGEING = 1.15  # growth of the imbalance that moves them at once, since it will go on growing
 _SAMPLE = 1 << 14  # particles that stand for all of a rank's; a level's octs get an eighth
+# Ranks wait for each other between the particles' and the octs' parts of a level's step. So these
+# are two tasks, and a rank with few octs gains nothing by taking more particles.
+_PARTICLES, _OCTS, _TASKS = range(3)
 
 
 def oct_cost(number: int, base: int) -> int:
@@ -48,8 +52,8 @@ class Balancer:
         # Some of what was never gained counts too, so that cuts which began badly do not stay.
         excess = imbalance - self._best + max(self._best - self._plan.imbalance, 0) / 2
         self._lost += (excess + (imbalance - 1) / 20) * mean
-        cost = _MOVING_COST[0] * summary.mean_work[self._base] + _MOVING_COST[1]
-        self.due = self._lost > cost
+        cost = float(np.dot(_MOVING_COST, (summary.mean_work[self._base], 1, self._comm.size)))
+        self.due = self._lost > cost or imbalance > _AGEING * self._best
 
     def divide(self, particles: Particles, octs: dict[int, np.ndarray], afresh: bool) -> Domain:
         """For this rank's particles, and the codes of its live octs by level. Collective."""
@@ -65,10 +69,11 @@ class Balancer:
         """Gives each island of the deep levels to one rank, where that is likely to be faster.
 
         A rank steps such islands at its own pace, so their work on all levels is balanced
-        together, as if it were one more level's.
+        together, as one more task.
         """
         comm, kinds = self._comm, len(load.cost)
-        work = comm.sum(np.bincount(load.kind, minlength=kinds) @ load.cost) / comm.size
+        by_level = load.cost.reshape(kinds, -1, _TASKS).sum(axis=2)
+        work = comm.sum(np.bincount(load.kind, minlength=kinds) @ by_level) / comm.size
         busy = np.flatnonzero(work > 4 * _SHARING_COST * self._steps).max(initial=1)
         self._whole = LEVELS
         for depth in range(max(busy, 1) + 1, len(work))[:2]:
@@ -77,7 +82,7 @@ class Balancer:
             # The heaviest clump may exceed its share by what sharing costs, within reason.
             saved = _SHARING_COST * self._steps[depth:][work[depth:] > 0].sum()
             most = work[depth:].sum() + min(saved, work.sum() / 2)
-            number, deep = self._base + depth, load.cost[:, depth:].sum(axis=1)
+            number, deep = self._base + depth, by_level[:, depth:].sum(axis=1)
             items = np.flatnonzero(deep[load.kind])
             # In cells of 2³ octs, so that the margin holds the shell, and an oct more to move in.
             cells = oct_coordinates(octs.get(number, np.zeros(0, np.int64))) >> 1
@@ -86,7 +91,7 @@ class Balancer:
             if len(clumps.firsts):
                 self._whole, (keys, inside) = number, clumps.anchored(load.keys)
                 cost = np.pad(np.tile(load.cost, (2, 1)), ((0, 0), (0, 1)))
-                cost[kinds:, depth:], cost[kinds:, -1] = 0, deep
+                cost[kinds:, _TASKS * depth :], cost[kinds:, -1] = 0, deep
                 return Load(keys, load.kind + kinds * inside, cost, np.r_[load.cut_cost, 0]), clumps
         return load, NO_CLUMPS
 
@@ -97,11 +102,15 @@ class Balancer:
         keys = [hilbert_keys(np.ascontiguousarray(particles.position[::stride]))]
         kind = [np.maximum(particles.level[::stride].astype(np.int64) - base, 0)]
         # A particle takes part in the steps of its own level and of all above it.
-        cost = np.zeros((2 * depths, depths))
-        cost[:depths] = np.tri(depths) * steps * PARTICLE_COST * stride
+        cost = np.zeros((2 * depths, depths, _TASKS))
+        cost[:depths, :, _PARTICLES] = np.tri(depths) * steps * PARTICLE_COST * stride
         for number, codes in octs.items():
             stride, depth = 8 * len(codes) // _SAMPLE | 1, number - base
             keys.append(oct_keys(np.ascontiguousarray(codes[::stride]), number))
             kind.append(np.full(len(keys[-1]), depths + depth))
-            cost[depths + depth, depth] = oct_cost(number, base) * steps[depth] * stride
-        return Load(np.concatenate(keys), np.concatenate(kind), cost, _CUT_COST * steps)
+            task = _OCTS if depth else _PARTICLES  # the base's cost too little to count apart
+            cost[depths + depth, depth, task] = oct_cost(number, base) * steps[depth] * stride
+        cut_cost = np.zeros((depths, _TASKS))
+        cut_cost[:, _PARTICLES] = _CUT_COST * steps
+        by_task = cost.reshape(len(cost), -1)
+        return Load(np.concatenate(keys), np.concatenate(kind), by_task, cut_cost.ravel())
