@@ -127,7 +127,7 @@ def test_base_potential_solves_the_seven_point_equation(base):
     assert np.abs(laplacian(2**base) @ potential.ravel() - delta.ravel()).max() < 1e-4 * delta.max()
 
 
-@pytest.mark.parametrize("largest_hosted", [0, 600, Tree.LARGEST_HOSTED])
+@pytest.mark.parametrize("largest_hosted", [0, 1200, Tree.LARGEST_HOSTED])
 @pytest.mark.parametrize("name", regions(16))
 def test_multigrid_finds_the_exact_solution(name, largest_hosted, monkeypatch):
     monkeypatch.setattr(Tree, "LARGEST_HOSTED", largest_hosted)
@@ -191,7 +191,7 @@ def _solve_all_regions(comm):
     delta, potentials, usual = lumpy_overdensity(32), [], Tree.LARGEST_HOSTED
     deltas = [halved(halved(delta)), halved(delta), delta]
     for seed, name in enumerate(["ragged", "holey", "dust", "tube around the box"] * 4):
-        Tree.LARGEST_HOSTED = (usual, 0, 20, 100)[seed // 4]
+        Tree.LARGEST_HOSTED = (usual, 0, 20, 130)[seed // 4]
         coarse = np.roll(regions(16)[name][::2, ::2, ::2], 1, 0) | (smooth_noise(8, 1, seed) > 0.5)
         nested = ndimage.minimum_filter(doubled(coarse), 3, mode="wrap")
         splits = [coarse, nested & (smooth_noise(16, 0.5, seed) > 0)]
@@ -210,7 +210,7 @@ def test_multigrid_has_the_same_bits_on_any_stretches_and_with_an_empty_rank():
 
 def _messages_of_a_solve(comm):
     delta, sent = lumpy_overdensity(64), []
-    for Tree.LARGEST_HOSTED in (0, 4096):
+    for Tree.LARGEST_HOSTED in (0, 8192):
         split = smooth_noise(32, 2, 0) > -0.5
         tree = make_tree(5, [split], comm, (0, KEY_END // 3), (0, 1))
         before = comm.traffic[0]

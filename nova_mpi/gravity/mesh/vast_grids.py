@@ -52,7 +52,7 @@ def build_grids(tree: Tree, number: int, own: np.ndarray) -> Grids:
         )
         if depth:
             octs, active = tree.comm.sum([ghost - 1, active])
-            few = octs <= tree.LARGEST_HOSTED
+            few = 2 * octs <= tree.LARGEST_HOSTED
             if not active:
                 break
         else:
