@@ -112,29 +112,49 @@ def _tile(particles: "Particles", box: "Box", doublings: int) -> "tuple[Particle
 class _LevelCounter:
     """What the mesh solver does on each level, on this rank."""
 
+    NAMES = ("steps", "peers", "messages", "oct_work")
+
     def __init__(self) -> None:
+        from nova_mpi.domain import sharing
+        from nova_mpi.gravity.mesh import balance
         from nova_mpi.gravity.mesh.solver import MeshSolver
+        from nova_mpi.gravity.solver import LEVELS
         from nova_mpi.mesh.tree import Tree
 
-        self._peers: list[int] = []
-        push = MeshSolver.push
+        self._counts, self._planning = np.zeros((LEVELS, len(self.NAMES))), 0.0
+        push, plan = MeshSolver.push, sharing._plan
 
         def counted_push(solver: MeshSolver, step: Any) -> int:
-            if step.a_end > step.a:
-                self._peers.append(len(solver.tree.levels[step.level].peers))
-            return push(solver, step)
+            level, before = solver.tree.levels[step.level], solver.comm.traffic[0]
+            steps = push(solver, step)
+            work = balance.oct_cost(step.level, solver.base) * len(level.own_live)
+            self._counts[step.level] += 1, len(level.peers), solver.comm.traffic[0] - before, work
+            return steps
 
-        MeshSolver.push = counted_push  # type: ignore[method-assign]
-        Tree.LARGEST_HOSTED //= int(os.environ.get("NOVA_MPI_STAND_IN", 1))
+        def timed_plan(*arguments: Any) -> sharing.Plan:
+            self._planning -= time.process_time()
+            result = plan(*arguments)
+            self._planning += time.process_time()
+            return result
+
+        MeshSolver.push, sharing._plan = counted_push, timed_plan  # type: ignore[method-assign]
+        if (factor := int(os.environ.get("NOVA_MPI_STAND_IN", 1))) > 1:
+            Tree.LARGEST_HOSTED //= factor
+            balance._SHARING_COST //= factor
+
+    def reset(self) -> None:
+        self._counts[:], self._planning = 0, 0.0
 
     def take(self, solver: Any) -> dict[str, Any]:
-        peers, self._peers = self._peers, []
-        work = solver._tally.work if peers else [solver.census().work]
-        return {
+        counts = dict(zip(self.NAMES, self._counts.T.tolist(), strict=True))
+        is_mesh = self._counts.any()
+        work = solver._tally.work if is_mesh else [solver.census().work, *counts["steps"][1:]]
+        return {f"{name}_by_level": values for name, values in counts.items()} | {
             "work_by_level": work,
-            "first_whole": min(solver._balancer._whole, len(work)) if peers else 1,
-            "level_steps": len(peers),
-            "neighbours": max(peers, default=0),
+            "first_whole": solver._balancer._whole if is_mesh else 1,
+            "level_steps": sum(counts["steps"]),
+            "neighbours": (self._counts[:, 1] / np.maximum(self._counts[:, 0], 1)).max(),
+            "planning_seconds": self._planning,
         }
 
 
@@ -164,17 +184,21 @@ def _record(path: Path, step_limit: int, doublings: int) -> None:
     advance = Leapfrog.advance
 
     def counters() -> np.ndarray:
-        return np.array([time.perf_counter(), time.process_time(), *comm.traffic, comm.collectives])
+        collectives = comm.collectives, comm.all_to_alls, comm.collective_bytes
+        return np.array([time.perf_counter(), time.process_time(), *comm.traffic, *collectives])
 
     def recorded_advance(self: Leapfrog, a_limit: float) -> StepReport:
+        if levels:
+            levels.reset()
         before = counters()
         report = advance(self, a_limit)
-        names = ("seconds", "cpu_seconds", "messages", "bytes", "collectives")
+        names = ("seconds", "cpu_seconds", "messages", "bytes")
+        names += ("collectives", "all_to_alls", "collective_bytes")
         steps.append(
             report._asdict()
             | dict(zip(names, (counters() - before).tolist(), strict=True))
             | report.seconds
-            | {"ended": time.time(), "particles": self.particles.size}
+            | {"ended": time.time(), "particles": self.particles.size, "box_size": self.box.size}
         )
         if levels:  # not in a whole run, whose time it would add to
             steps[-1] |= levels.take(self.gravity)

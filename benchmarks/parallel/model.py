@@ -4,14 +4,14 @@ python -m benchmarks.parallel.model scaling/strong.json
 python -m benchmarks.parallel.model scaling/strong.json --target jobs/paper/nova-1024.toml \\
     --ranks 1024 --stand-in stand-in/counts.json
 
-A base step costs its work, stretched by the imbalance; a fixed time for each step of a level; a
-latency for each message and for each stage of a collective; and its bytes over a bandwidth.
-Nothing overlaps. The study's first job, on one rank, sets the cost of work. Its second sets that of
-a message, and the rest test the model.
+A base step costs its work, stretched by the imbalance; a fixed time for each step of a level; the
+time that rank 0 takes to plan new cuts; a latency for each message, those within collectives
+included; and its bytes over a bandwidth. Nothing overlaps. The study's first job, on one rank, sets
+the cost of work. Its second sets that of a message, and the rest test the model.
 
-The stand-in is a smaller job with the target's rule, and as many particles for each rank and for
-each base cell. It counts the messages of islands as large as the target's: see `--stand-in` of
-`scaling.py`.
+The stand-in is a smaller job with the target's rule, and as many particles for each base cell. It
+treats its islands as if they had the target's resolution: see `--stand-in` of `scaling.py`. The
+more ranks it has, the less is left to `enlarged`.
 """
 
 import argparse
@@ -27,6 +27,8 @@ from benchmarks.parallel.report import Row, markdown
 from nova_mpi import load_parameters
 
 _COPYING = 2e-9  # seconds for each byte sent: packing it, unpacking it, and building its ghost
+_MOST_NEIGHBOURS = 150  # twelve stretches, with a dozen each
+_FFT_BYTES = 24  # for each base cell: to the pencils, four transposes, and back
 
 
 class Machine(NamedTuple):
@@ -40,13 +42,15 @@ class Machine(NamedTuple):
 
 def terms(row: Row, machine: Machine) -> dict[str, float]:
     ideal = machine.unit * np.mean(row["work"])
-    stages = 2 * log2(row["ranks"]) * max(row["collectives"])
+    ranks = row["ranks"]
+    stages = 2 * log2(ranks) * max(row["collectives"]) + (ranks - 1) * max(row["all_to_alls"])
     return {
         "Work, shared evenly": ideal,
         "Waiting for the busiest rank": ideal * (row["imbalance_of_waits"] - 1),
         "Fixed cost of levels' steps": machine.level_step * max(row["level_steps"]),
+        "Planning cuts": max(row["planning_seconds"]),
         "Messages": machine.message * max(row["messages"]),
-        "Collectives": machine.message * stages,
+        "Collectives": machine.message * stages + machine.byte * max(row["collective_bytes"]),
         "Bytes": (machine.byte + _COPYING) * max(row["bytes"]),
     }
 
@@ -58,25 +62,46 @@ def calibrate(rows: list[Row], level_step: float, byte: float) -> Machine:
     return Machine(unit, level_step, max(0, second["seconds"] - free) / (dear - free), byte)
 
 
-def enlarged(row: Row, ranks: int, neighbours: int) -> Row:
-    """The counts of a stand-in, on more ranks with the same load each."""
-    messages = max(row["messages"]) * max(1, neighbours / max(row["neighbours"]))
-    # The base step's all-to-all of counts, and the FFT's six exchanges along rows of ranks.
-    messages += ranks + 6 * sqrt(ranks)
-    return row | {"ranks": ranks, "messages": [messages]}
+def more_neighbours(found: np.ndarray, ranks: int, more_ranks: int) -> np.ndarray:
+    """A rank's stretches meet the others at random, and in a small job often meet one twice."""
+    with np.errstate(divide="ignore"):
+        meetings = np.minimum(-(ranks - 1) * np.log1p(-found / (ranks - 1)), _MOST_NEIGHBOURS)
+    return np.maximum(found, -(more_ranks - 1) * np.expm1(-meetings / (more_ranks - 1)))
 
 
-def check_stand_in(row: Row, target: Path, ranks: int) -> None:
+def enlarged(row: Row, ranks: int, particles: int) -> Row:
+    """The counts of a stand-in, for more ranks and particles."""
+    load = particles / ranks / (row["particle_count"] / row["ranks"])
+    steps, peers = (np.sum(row[f"{name}_by_level"], axis=0) for name in ("steps", "peers"))
+    found = peers / np.maximum(steps, 1)
+    growth = more_neighbours(found, row["ranks"], ranks) / np.maximum(found, 1e-9)
+    messages = row["messages"] + np.array(row["messages_by_level"]) @ np.maximum(growth - 1, 0)
+    base_cells = 8 ** row["base_level"] / row["ranks"] * load
+    return row | {
+        "ranks": ranks,
+        "work": load * np.array(row["work"]),
+        "planning_seconds": np.array(row["planning_seconds"]) * ranks / row["ranks"],
+        "messages": messages + 4 * (sqrt(ranks) - sqrt(row["ranks"])),  # the FFT's transposes
+        # Ghosts grow as a surface, and the grids that all ranks hold as the islands' limit.
+        "bytes": load ** (2 / 3) * np.array(row["bytes"]) + _FFT_BYTES * base_cells,
+        "collective_bytes": row["stand_in"] * np.array(row["collective_bytes"]),
+    }
+
+
+def particles_of_target(row: Row, target: Path) -> int:
+    """Also checks that the `row` can stand in for it."""
     parameters = load_parameters(target)
-    factor = parameters.initial_conditions.particles_per_side**3 / row["particle_count"]
+    start = parameters.initial_conditions
+    factor = start.particles_per_side**3 / row["particle_count"]
     needed = {
-        "ranks": ranks / factor,
-        "base_level": parameters.mesh.base_level - log2(factor) / 3,
-        "stand_in": factor,
+        "rule": parameters.refinement.rule,
+        "base_level": parameters.mesh.base_level - round(log2(factor) / 3),
+        "stand_in": round(factor * (row["box_size"] / start.box_size) ** 3),
     }
     for name, value in needed.items():
         if row[name] != value:
-            sys.exit(f"error: a stand-in for {target} needs {name} = {value:g}, not {row[name]}")
+            sys.exit(f"error: a stand-in for {target} needs {name} = {value}, not {row[name]}")
+    return start.particles_per_side**3
 
 
 def main() -> None:
@@ -90,7 +115,6 @@ def main() -> None:
     add("--target", type=Path)
     add("--stand-in", type=Path)
     add("--ranks", type=int, default=1024, help="of the target")
-    add("--neighbours", type=int, default=40, help="of a rank of the target")
     add("--latency", type=float, default=5.0, help="µs for one of its messages, all told")
     add("--bandwidth", type=float, default=0.1, help="GB/s for its ranks, when all send at once")
     options = parser.parse_args()
@@ -105,9 +129,11 @@ def main() -> None:
         print(f"{row['ranks']} ranks: predicted {predicted:.3f} s, took {row['seconds']:.3f} s")
     if options.target:
         row = json.loads(options.stand_in.read_text("utf-8"))[-1]
-        check_stand_in(row, options.target, options.ranks)
+        if not 1 < row["ranks"] <= options.ranks:
+            parser.error("the stand-in needs several ranks, and no more than --ranks")
+        row = enlarged(row, options.ranks, particles_of_target(row, options.target))
         machine = machine._replace(message=1e-6 * options.latency, byte=1e-9 / options.bandwidth)
-        parts = terms(enlarged(row, options.ranks, options.neighbours), machine)
+        parts = terms(row, machine)
         table = markdown([{"Term": name, "Seconds": f"{parts[name]:.3f}"} for name in parts])
         efficiency = next(iter(parts.values())) / sum(parts.values())
         print(f"\nModelled, on {options.ranks:,} ranks:\n\n{table}\nEfficiency {efficiency:.0%}")

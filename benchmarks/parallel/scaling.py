@@ -48,7 +48,7 @@ def parse_arguments() -> argparse.Namespace:
         type=int,
         default=1,
         metavar="FACTOR",
-        help="for a run with so many times the particles: islands count as that much larger",
+        help="for a run with particles so many times lighter: islands count as that much larger",
     )
     options = parser.parse_args()
     options.ranks = sorted(set(options.ranks))
@@ -94,7 +94,8 @@ def study(options: argparse.Namespace, scratch: Path) -> Iterator[dict[str, Any]
         job = measure(
             options.launcher, ranks, arguments, scratch, steps, doublings, environment, cached=True
         )
-        yield summarise(job, options.steps) | levels | {"stand_in": options.stand_in}
+        settings = {"rule": parameters.refinement.rule, "stand_in": options.stand_in}
+        yield summarise(job, options.steps) | levels | settings
 
 
 def summarise(job: Job, steps: int) -> dict[str, Any]:
@@ -104,15 +105,20 @@ def summarise(job: Job, steps: int) -> dict[str, Any]:
         return job.by_step(name)[:, -steps:]
 
     by_level, total = last("work_by_level"), last("work_by_level").mean(axis=0).sum()
-    # Ranks wait for each other on every level, down to those whose islands are whole.
-    path = sum(
-        work[:, :whole].max(axis=0).sum() + work[:, whole:].sum(axis=1).max()
-        for work, whole in zip(by_level.swapaxes(0, 1), last("first_whole")[0], strict=True)
-    )
-    counts = ("work", "particles", "messages", "bytes", "collectives", "level_steps", "neighbours")
+    # Ranks wait for each other after the particles' and the octs' part of every level's step, down
+    # to the levels whose islands are whole.
+    path = 0.0
+    for step, whole in enumerate(last("first_whole")[0]):
+        work, octs = by_level[:, step], last("oct_work_by_level")[:, step]
+        path += sum(task[:, :whole].max(axis=0).sum() for task in (octs, work - octs))
+        path += work[:, whole:].sum(axis=1).max()
+    counts = ("work", "particles", "messages", "bytes", "level_steps", "neighbours")
+    counts += ("collectives", "all_to_alls", "collective_bytes", "planning_seconds")
+    counts += ("steps_by_level", "peers_by_level", "messages_by_level")
     return {
         "ranks": len(job.ranks),
         "particle_count": int(last("particles")[:, 0].sum()),
+        "box_size": last("box_size")[0, 0],
         "deepest_level": int(last("max_level").max()),
         "seconds": last("seconds").max(axis=0).mean(),
         "phases": {name: last(name).mean() for name in PHASES},

@@ -48,7 +48,7 @@ class Comm:
         line = mpi.handle, MPI.BYTE.handle, patience, self.rank, self.size, WAITED.ctypes.data, 0, 0
         self.line = np.array(line, np.uint64).view(np.int64)
         self.traffic = self.line[MESSAGES:]  # point-to-point messages and bytes sent
-        self.collectives = 0
+        self.collectives = self.all_to_alls = self.collective_bytes = 0
 
     def roll_call(self) -> None:
         """Every rank calls this once it has its buffers, just before a collective's messages.
@@ -109,6 +109,7 @@ class Comm:
         head = bytearray((len(data).to_bytes(8) + data[:_SHORT]).ljust(8 + _SHORT))
         self._collective(self.mpi.Ibcast, head)
         rest = bytearray(data[_SHORT:] or max(0, int.from_bytes(head[:8]) - _SHORT))
+        self.collective_bytes += len(head) + len(rest)
         for start in range(0, len(rest), MAX_MESSAGE_BYTES):
             self._collective(self.mpi.Ibcast, memoryview(rest)[start : start + MAX_MESSAGE_BYTES])
         return pickle.loads(head[8:] + rest)
@@ -147,6 +148,7 @@ class Comm:
         send_counts = np.ascontiguousarray(send_counts, np.int64)
         counts = send_counts.copy()
         if self.size > 1:
+            self.all_to_alls += 1
             self._collective(self.mpi.Ialltoall, send_counts, counts)
         return counts
 
@@ -193,6 +195,7 @@ class Comm:
     def _reduce(self, value: Any, operation: MPI.Op) -> Any:
         result = np.array(value, order="C")
         if self.size > 1:
+            self.collective_bytes += 2 * result.nbytes  # in parts, and then whole
             self._collective(self.mpi.Iallreduce, MPI.IN_PLACE, result, operation)
         return result if result.ndim else result.item()
 
@@ -208,12 +211,14 @@ class Comm:
     def _join(self, items: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         sizes = self._counts(len(items))
         joined = np.empty(sizes.sum(), items.dtype)
+        self.collective_bytes += joined.nbytes
         self._collective(self.mpi.Iallgatherv, items, [joined, sizes])
         return joined, sizes
 
     def _counts(self, count: int) -> np.ndarray:
         counts = np.full(self.size, count, np.int64)
         if self.size > 1:
+            self.collective_bytes += counts.nbytes
             self._collective(self.mpi.Iallgather, counts[:1].copy(), counts)
         return counts
 
