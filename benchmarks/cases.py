@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import tomli_w
 
-from benchmarks.probe import call
+from benchmarks.probe import nova
 
 COLD_COSMOLOGY = {
     "omega_matter": 0.27,
@@ -77,7 +77,7 @@ def parameter_file(case: str, scratch: Path, start: Path | None = None) -> Path:
     if start is None:
         output = {"directory": f"{case}-start", "overwrite": True}
         file = _write(scratch / f"{case}-start.toml", CASES[case].table() | {"output": output})
-        call([sys.executable, "-m", "nova_mpi", "ics", file])
+        nova("ics", file)
         start = scratch / f"{case}-start" / "initial_conditions.hdf5"
     return _write(scratch / f"{case}.toml", CASES[case].table(start))
 

@@ -62,6 +62,11 @@ def call(command: list[Any], **options: Any) -> str:
     return result.stdout
 
 
+def nova(*arguments: Any) -> str:
+    """The output of `nova-mpi ARGUMENTS`, on one rank."""
+    return call([sys.executable, "-m", "nova_mpi", *arguments])
+
+
 def measure(
     launcher: str,
     ranks: int,

@@ -12,7 +12,7 @@ import time
 from math import log2
 from pathlib import Path
 
-from benchmarks.probe import _peak_bytes, call, own_mpirun
+from benchmarks.probe import _peak_bytes, call, nova, own_mpirun
 
 
 def main() -> None:
@@ -37,7 +37,7 @@ def main() -> None:
     print("|---|---|---|---|---|")
     with tempfile.TemporaryDirectory(dir=".") as directory:
         file, record = Path(directory, "ics.toml"), Path(directory, "record.json")
-        file.write_text(call([sys.executable, "-m", "nova_mpi", "init", "wdm"]))
+        file.write_text(nova("init", "wdm"))
         for side in options.sides:
             keys = (f"particles_per_side={side}", "lpt_order=2", "box_size=50")
             settings = [f"--set=initial_conditions.{key}" for key in keys]

@@ -8,7 +8,6 @@ one rank and without CAMB.
 
 import argparse
 import resource
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -16,14 +15,10 @@ import tomli_w
 
 import nova_mpi
 from benchmarks.cases import COLD_COSMOLOGY
-from benchmarks.probe import call
+from benchmarks.probe import nova
 from nova_mpi.io import names
 
 CORE = 0.2  # of the uniform run's R200c
-
-
-def nova(*arguments) -> str:
-    return call([sys.executable, "-m", "nova_mpi", *arguments])
 
 
 class Finished:
