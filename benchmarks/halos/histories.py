@@ -1,6 +1,6 @@
 """Holds the mean main-branch history of cold halos to the fit of Fakhouri et al. (2010).
 
-python -m benchmarks.halos.histories --seeds 1 2 3
+python -m benchmarks.halos.histories --seeds 1 2
 
 Each figure is the hosts' mean M(z)/M(0) over the fit's, with the error of that mean.
 """
