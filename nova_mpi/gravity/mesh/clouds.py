@@ -97,8 +97,10 @@ def fetch_next(
     home: np.ndarray, first: int, neighbours: Neighbours, field: np.ndarray, width: int
 ) -> None:
     """On a level that the cache cannot hold, calls for the octs of the batch after this."""
-    if len(neighbours.place) > _CACHED:
-        for i in range(first + BATCH, min(first + 2 * BATCH, len(home)), 2):
+    octs = len(neighbours.place)
+    if octs > _CACHED:
+        stride = 2 if len(home) < 4 * octs else 8  # neighbours in a crowd share their octs
+        for i in range(first + BATCH, min(first + 2 * BATCH, len(home)), stride):
             row = np.int64(items(home)[i])
             prefetch(neighbours.tables, items(neighbours.place)[row])
             prefetch(field, width * row)

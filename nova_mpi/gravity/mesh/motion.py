@@ -12,7 +12,7 @@ import numpy as np
 from nova_mpi.compiled.jit import inline, kernel, routine
 from nova_mpi.compiled.lanes import Integers, Vector
 from nova_mpi.compiled.native import address_of, items, pointer
-from nova_mpi.compiled.runs import poke_four, read, write
+from nova_mpi.compiled.runs import peek, poke_four, read, write
 from nova_mpi.compiled.simd import (
     above,
     add_product,
@@ -55,9 +55,7 @@ from nova_mpi.parallel.comm import RANK, SIZE
 from nova_mpi.parallel.messages import swap_letters
 
 AWAITING_KICK = 128  # added to `Particles.level` while a particle is handed down
-# Eight particles have 24 coordinates: a mask of those for each of these, and whose each is.
-_TRIPLED = ((np.arange(256)[:, None] >> np.arange(8) & 1) @ (7 * 8 ** np.arange(8))).astype("i4")
-_PARTICLE = np.arange(24, dtype=np.uint32) // 3
+_PARTICLE = np.arange(24, dtype=np.uint32) // 3  # whose each of a group's coordinates is
 
 
 class Push(NamedTuple):
@@ -75,20 +73,27 @@ class _Batch(NamedTuple):
     """What one pass over a batch leaves for the next."""
 
     next_home: np.ndarray
-    kicked: np.ndarray  # a mask for each group
+    inside: np.ndarray  # a mask for each group
+    kicked: np.ndarray
     weights: np.ndarray  # for `force_at`
     force: np.ndarray
     closing: np.ndarray
+    closing_by_level: np.ndarray  # `Push.closing`, filled up to whole vectors
 
 
 @routine
-def _new_batch() -> _Batch:
+def _new_batch(closing: np.ndarray) -> _Batch:
+    by_level = np.zeros(LEVELS + 7, np.float32)
+    for level in range(LEVELS):
+        by_level[level] = closing[level]
     return _Batch(
         np.zeros(BATCH, np.uint32),
+        np.zeros(GROUPS, np.uint8),
         np.empty(GROUPS, np.uint8),
         np.empty((8, BATCH), np.float32),
         np.empty((BATCH + 1, 3), np.float32),
         np.empty(BATCH, np.float32),
+        by_level,
     )
 
 
@@ -176,16 +181,17 @@ def push_particles(
     them; and how many had outrun the level: they were beyond its shell and felt no force, or their
     drift was cut short.
     """
-    clouds, batch = new_clouds(), _new_batch()
+    clouds, batch = new_clouds(), _new_batch(push.closing)
     kinetic, fastest, strays = 0.0, splat(0.0), 0
     for first in range(0, len(home), BATCH):
         groups, kicked = locate(clouds, particles.position, home, first, push.level), 0
+        for group in range(groups if len(children) else 0):
+            inside = _look_down(clouds, group, children, child_neighbours, batch.next_home)
+            batch.inside[group] = inside
         for group in range(groups):
-            row, inside = first + 8 * group, 0
-            if len(children):
-                inside = _look_down(clouds, group, children, child_neighbours, batch.next_home)
-                write(home, row, load(batch.next_home, group))
-            chosen = _choose_kicked(particles.level, row, inside, push, group, batch)
+            row = first + 8 * group
+            write(home, row, load(batch.next_home, group))
+            chosen = _choose_kicked(particles.level, row, push, group, batch)
             strays += count_lanes(chosen & ~nonzero(load(clouds.home, group)))
             kicked |= chosen << 8 * group
         if kicked:
@@ -227,15 +233,13 @@ def _look_down(
 
 
 @inline
-def _choose_kicked(
-    levels: np.ndarray, row: int, inside: int, push: Push, group: int, batch: _Batch
-) -> int:
-    """Of the particles that are due, those `inside` the next level wait for its force. The others
+def _choose_kicked(levels: np.ndarray, row: int, push: Push, group: int, batch: _Batch) -> int:
+    """Of the particles that are due, those inside the next level wait for its force. The others
     join this level; it returns their mask."""
     last = read(levels, row)
     due = above(to_floats(last), push.due - 1) & first_lanes(len(levels) - row)
-    kicked = batch.kicked[group] = due & ~inside
-    store(batch.closing, group, _look_up(push.closing, last & AWAITING_KICK - 1))
+    kicked = batch.kicked[group] = due & ~batch.inside[group]
+    store(batch.closing, group, _look_up(batch.closing_by_level, last & AWAITING_KICK - 1))
     write(levels, row, where(kicked, push.level, where(due, last | AWAITING_KICK, last)))
     return kicked
 
@@ -245,7 +249,7 @@ def _look_up(by_level: np.ndarray, levels: Integers) -> Vector:
     values = splat(0.0)
     for first in range(0, LEVELS, 8):
         values = where(
-            above(to_floats(levels), first - 1), permute(read(by_level, first), levels & 7), values
+            above(to_floats(levels), first - 1), permute(peek(by_level, first), levels & 7), values
         )
     return values
 
@@ -271,11 +275,16 @@ def _kick(
     particles: Particles, row: int, group: int, batch: _Batch, opening: float
 ) -> tuple[Vector, Vector]:
     """Returns sums of m p² between the half kicks, and maxima of |p| after them."""
-    momentum, mass, kicked = particles.momentum, particles.mass, _TRIPLED[batch.kicked[group]]
+    momentum, mass, kicked = (
+        particles.momentum,
+        particles.mass,
+        where(batch.kicked[group], 1.0, 0.0),
+    )
     masses = read(mass, row) if mass.shape[1] else splat(1.0)
     squares = fastest = splat(0.0)
     for third in range(3):
-        start, lanes, particle = 3 * row + 8 * third, kicked >> 8 * third, load(_PARTICLE, third)
+        start, particle = 3 * row + 8 * third, load(_PARTICLE, third)
+        lanes = above(permute(kicked, particle), 0.0)
         before, force = read(momentum, start), load(batch.force, 3 * group + third)
         between = add_product(before, force, permute(load(batch.closing, group), particle))
         after = add_product(between, force, opening)
@@ -288,11 +297,12 @@ def _kick(
 @inline
 def _drift(particles: Particles, row: int, mask: int, push: Push) -> int:
     """Returns how many particles were held back."""
-    position, momentum, moving, too_far = particles.position, particles.momentum, _TRIPLED[mask], 0
-    drift, reach = push.drift * 2.0**POSITION_BITS, splat(push.reach * 2.0**POSITION_BITS)
+    position, momentum, too_far = particles.position, particles.momentum, 0
+    drift = where(mask, push.drift * 2.0**POSITION_BITS, 0.0)
+    reach = splat(push.reach * 2.0**POSITION_BITS)
     for third in range(3):
         start = 3 * row + 8 * third
-        way = where(moving >> 8 * third, read(momentum, start) * drift, 0.0)
+        way = read(momentum, start) * permute(drift, load(_PARTICLE, third))
         beyond = above(magnitude(way), reach)
         if beyond:
             way, too_far = maximum(minimum(way, reach), 0.0 - reach), too_far | beyond << 8 * third
