@@ -14,7 +14,7 @@ from nova_mpi.core.cosmology import Cosmology
 from nova_mpi.core.errors import NovaError
 from nova_mpi.core.log import log
 from nova_mpi.initial_conditions.cutoff import Cutoff, chosen_cutoff
-from nova_mpi.initial_conditions.spectrum import LinearPower, linear_power
+from nova_mpi.initial_conditions.spectrum import LinearPower, generic_power, linear_power
 from nova_mpi.initial_conditions.warm import spurious_halo_mass
 from nova_mpi.io import names
 from nova_mpi.io.conventions import Interpreter
@@ -89,11 +89,8 @@ class Provenance:
         if not (self.cutoff and self.cutoff.half_mode_mass):
             return np.nan
         # The cut-off sets the peak of k³ P, so a generic cold spectrum serves to find it.
-        from colossus.cosmology.power_spectrum import modelEisenstein98ZeroBaryon
-
-        k, omega = np.geomspace(1e-2, 1e4, 12_000), cosmology.omega_matter
-        cold = modelEisenstein98ZeroBaryon(k, cosmology.h, omega, omega / 6, 2.7255)
-        power = k**0.96 * (cold * np.nan_to_num(self.cutoff(k))) ** 2
+        k = np.geomspace(1e-2, 1e4, 12_000)
+        power = generic_power(k, cosmology) * np.nan_to_num(self.cutoff(k)) ** 2
         return spurious_halo_mass(k, power, cosmology.mean_density, spacing)
 
 

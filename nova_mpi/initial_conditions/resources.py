@@ -74,6 +74,14 @@ def node_memory() -> int:
     return min(limits)
 
 
+def memory_held(comm: Comm, nodes: Nodes | None) -> float:
+    """The bytes of the job's nodes, or of `nodes`. Collective."""
+    if nodes:
+        return nodes.number * (nodes.memory_each or _LARGE_NODE)
+    # Ranks take equal shares, so the fullest node decides.
+    return float(comm.min(node_memory() * comm.size // comm.ranks_on_node))
+
+
 def require_memory(
     comm: Comm, parameters: Parameters, count: int, footprint: Footprint, nodes: Nodes | None = None
 ) -> None:
@@ -91,15 +99,9 @@ def require_bytes(
     comm: Comm, parameters: Parameters, needed: int, key: str, what: str, nodes: Nodes | None
 ) -> None:
     """As `require_memory`, for `what` the `key` asks for."""
-    if nodes:
-        number, held = nodes.number, nodes.number * (nodes.memory_each or _LARGE_NODE)
-    else:
-        # Ranks take equal shares, so the fullest node decides.
-        held = comm.min(node_memory() * comm.size // comm.ranks_on_node)
-    if needed <= held:
+    if needed <= (held := memory_held(comm, nodes)):
         return
-    if not nodes:
-        number = round(comm.sum(1 / comm.ranks_on_node))
+    number = nodes.number if nodes else round(comm.sum(1 / comm.ranks_on_node))
     doubt = " at the very most" if nodes and not nodes.memory_each else ""
     raise parameters.error(
         key,

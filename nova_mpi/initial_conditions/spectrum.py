@@ -42,6 +42,14 @@ def sigma(k: np.ndarray, power: np.ndarray, radius: float | np.ndarray) -> Any:
     return np.sqrt(np.trapezoid(k**3 * power * window**2, np.log(k)) / (2 * pi**2))
 
 
+def generic_power(k: np.ndarray, cosmology: Cosmology) -> np.ndarray:
+    """The shape of a typical cold spectrum (Eisenstein & Hu 1998), for want of the true one."""
+    from colossus.cosmology.power_spectrum import modelEisenstein98ZeroBaryon
+
+    omega = cosmology.omega_matter
+    return k**0.96 * modelEisenstein98ZeroBaryon(k, cosmology.h, omega, omega / 6, 2.7255) ** 2
+
+
 def wavenumbers_needed(parameters: Parameters) -> tuple[float, float]:
     """Those of the longest and of the shortest wave that the particles get."""
     start = parameters.initial_conditions

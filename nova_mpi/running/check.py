@@ -7,14 +7,13 @@ from nova_mpi.core.log import log
 from nova_mpi.core.particles import Box
 from nova_mpi.gravity.choice import complete_gravity
 from nova_mpi.gravity.tree.settings import describe_tree
-from nova_mpi.halos.memory import finder_bytes
 from nova_mpi.initial_conditions.kinds import open_start
 from nova_mpi.initial_conditions.resources import (
     CHECKPOINT_BYTES,
     SNAPSHOT_BYTES,
     Nodes,
     in_bytes,
-    memory_needed,
+    memory_held,
     node_memory,
     rank_count,
     run_footprint,
@@ -25,6 +24,7 @@ from nova_mpi.parallel.comm import Comm
 from nova_mpi.parameters import Parameters
 from nova_mpi.refinement.rule import Rule, make_rule
 from nova_mpi.running.marks import find_marks
+from nova_mpi.running.peak import Peak, forecast_peak
 from nova_mpi.running.replacing import refuse_to_lose_inputs
 
 
@@ -35,19 +35,13 @@ def check_run(comm: Comm, parameters: Parameters, nodes: Nodes | None = None) ->
     start = open_start(comm, parameters, footprint, nodes)
     box = start.box
     parameters = complete_gravity(parameters, box)
-    memory = memory_needed(parameters, box.particle_count, rank_count(comm, nodes), footprint)
     start.announce()
     rule = make_rule(parameters)
     rule.adapt(start.finest_spacing / box.size)
     find_marks(start, rule)
     for line in describe_tree(parameters, box) if tree else _resolution(parameters, box, rule):
         log.info(line)
-    more = "on ranks that share a large halo" if tree else "where the mesh refines"
-    log.info(f"memory: about {in_bytes(memory)} over all ranks, and more {more}")
-    log.info(f"  {_share_of_memory(memory, nodes)}")
-    if parameters.output.halos:
-        finder = finder_bytes(box, rank_count(comm, nodes))
-        log.info(f"  finding halos takes about {in_bytes(finder)} more")
+    _report_memory(comm, forecast_peak(parameters, start, rank_count(comm, nodes)), nodes, tree)
     log.info(_ranks(box))
     comm.on_root(lambda: _check_disk(parameters, box))
     start.verify()
@@ -60,6 +54,18 @@ def _ranks(box: Box) -> str:
     return (
         f"ranks: up to {thrifty:,} use their cores well, and up to {quick:,} still save much time"
     )
+
+
+def _report_memory(comm: Comm, peak: Peak, nodes: Nodes | None, tree: bool) -> None:
+    more = ", and more on ranks that share a large halo" * tree
+    log.info(f"memory: about {in_bytes(peak.total)} over all ranks at the peak{more}")
+    uses = ("at the start", "for the refined mesh", "for finding halos")
+    parts = [f"{in_bytes(size)} {use}" for size, use in zip(peak, uses, strict=True) if size]
+    log.info(f"  {', '.join(parts)}")
+    log.info(f"  {_share_of_memory(peak.total, nodes)}")
+    held = memory_held(comm, nodes)
+    if peak.total > held:
+        log.warning(f"the run can start in {in_bytes(held)}, but is likely to outgrow that")
 
 
 def _share_of_memory(memory: int, nodes: Nodes | None) -> str:
