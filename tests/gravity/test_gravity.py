@@ -29,7 +29,7 @@ from nova_mpi.mesh.tree import Tree
 
 @st.composite
 def particle_sets(draw):
-    count = draw(st.integers(1, 40))
+    count = draw(st.integers(1, 40) | st.integers(63, 73))  # also past the end of a batch
     on_an_edge = st.integers(0, 31).map(lambda i: i << 27)
     position = draw(arrays(np.uint32, (count, 3), elements=st.integers(0, 2**32 - 1) | on_an_edge))
     mass = draw(st.none() | arrays(float, count, elements=st.floats(1e-3, 1e3)))

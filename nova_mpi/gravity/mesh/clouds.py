@@ -1,8 +1,8 @@
 """The cells that particles' clouds cover, for a batch of particles at a time.
 
 A cloud is a cube of a cell's size. Wherever it lies, it covers one cell of each number 0 to 7, in
-one oct or in up to eight. Each pass over a batch is a short loop with no branch, so the processor
-can work on many particles at once. A *group* is eight of them, one for each lane.
+one oct or in up to eight. Each pass over a batch is a short loop, so the processor can work on many
+particles at once. A *group* is eight of them, one for each lane.
 """
 
 from typing import NamedTuple

@@ -24,6 +24,7 @@ from nova_mpi.parallel.halo import COPY, exchange
 from nova_mpi.parallel.messages import SEND
 
 FORCE_WIDTH = 24  # numbers in a row of the force
+MOST_OCTS = 2**32 // FORCE_WIDTH  # on one level of one rank, since `Clouds.octs` has 32 bits
 _SUMMED = 32  # octs whose energies are added in single precision
 
 

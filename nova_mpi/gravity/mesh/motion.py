@@ -1,4 +1,4 @@
-"""The particles' part in a level's step: finding their octs, kicking, drifting and handing down.
+"""The particles' part in a level's step: kicking, drifting and handing down.
 
 A particle takes the force of the finest level that wholly holds its cloud. One whose cloud only
 touches the next level is kicked here, but drifts with that level, so that its mass is deposited
@@ -11,7 +11,7 @@ import numpy as np
 
 from nova_mpi.compiled.jit import inline, kernel, routine
 from nova_mpi.compiled.lanes import Integers, Vector
-from nova_mpi.compiled.native import address_of, items, pointer
+from nova_mpi.compiled.native import items
 from nova_mpi.compiled.runs import peek, poke_four, read, write
 from nova_mpi.compiled.simd import (
     above,
@@ -34,8 +34,6 @@ from nova_mpi.compiled.simd import (
     where,
 )
 from nova_mpi.core.particles import POSITION_BITS, Particles
-from nova_mpi.domain.hilbert import position_key, rank_of_key
-from nova_mpi.domain.store import ParticleStore
 from nova_mpi.gravity.mesh.clouds import (
     BATCH,
     CHILD_CLOUD,
@@ -49,10 +47,7 @@ from nova_mpi.gravity.mesh.clouds import (
 )
 from nova_mpi.gravity.mesh.forces import FORCE_WIDTH, force_at, weigh_cells
 from nova_mpi.gravity.solver import LEVELS
-from nova_mpi.mesh.level import Level
-from nova_mpi.mesh.octs import Neighbours, encode, slot_of
-from nova_mpi.parallel.comm import RANK, SIZE
-from nova_mpi.parallel.messages import swap_letters
+from nova_mpi.mesh.octs import Neighbours
 
 AWAITING_KICK = 128  # added to `Particles.level` while a particle is handed down
 _PARTICLE = np.arange(24, dtype=np.uint32) // 3  # whose each of a group's coordinates is
@@ -97,73 +92,6 @@ def _new_batch(closing: np.ndarray) -> _Batch:
     )
 
 
-def settle(store: ParticleStore, start: int, level: Level, anywhere: bool) -> None:
-    """Sends the particles from row `start` on to their ranks, and finds their octs.
-
-    If they may have gone `anywhere`, this is collective. If not, they are within an oct of where
-    they last settled, and only the level's peers take part. One that has left the level then
-    stays on its rank, since it has no effect there.
-    """
-    position, home = store.column("position", start), store.column("home", start)
-    rows, ranks = _find_leavers(level, position, home, start, anywhere)
-    del position, home
-    if store.comm.size > 1 and (anywhere or len(level.peers)):
-        packed, starts = store.pack(rows, ranks)
-        if anywhere:
-            packed = store.comm.exchange(packed, np.diff(starts))
-        store.replace(rows, _arrivals(level, packed, starts, not anywhere))
-
-
-@inline
-def _oct_at(level: Level, x: int, y: int, z: int) -> int:
-    shift = POSITION_BITS + 1 - level.number
-    code = encode(np.int64(x) >> shift, np.int64(y) >> shift, np.int64(z) >> shift)
-    return level.table[np.uint64(slot_of(level.table, level.codes, code))]
-
-
-@kernel
-def _find_leavers(
-    level: Level, position: np.ndarray, home: np.ndarray, start: int, anywhere: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """Sets each `home`. Returns the rows that belong to other ranks, from `start`, and those."""
-    (cuts, owners), line = level.domain, level.halo.line
-    checked = line[SIZE] > 1 and (anywhere or len(level.peers) > 0)
-    rows, ranks = np.empty(len(home) * checked, np.int64), np.empty(len(home) * checked, np.int32)
-    ours, count = _wholly_ours(level, checked, not anywhere), 0
-    for i in range(len(home)):
-        x, y, z = items(position)[3 * i], items(position)[3 * i + 1], items(position)[3 * i + 2]
-        row = home[i] = _oct_at(level, x, y, z)
-        if checked and not ours[row]:
-            stretch = np.int64(level.stretches[row, 0])
-            if stretch < 0 or stretch != level.stretches[row, 1]:
-                stretch = rank_of_key(cuts, position_key(position, i))
-            if owners[np.uint64(stretch)] != line[RANK]:
-                rows[count], ranks[count] = start + i, owners[stretch]
-                count += 1
-    return rows[:count], ranks[:count]
-
-
-@routine
-def _wholly_ours(level: Level, wanted: bool, void: bool) -> np.ndarray:
-    """By row, if `wanted`: whether no other rank touches the oct."""
-    ours = np.zeros(len(level.codes) * wanted + 1, np.bool_)
-    ours[0] = void
-    for row in level.own[: len(level.own) * wanted]:
-        ours[row] = level.stretches[row, 0] == level.stretches[row, 1]
-    return ours
-
-
-@kernel
-def _arrivals(level: Level, packed: np.ndarray, starts: np.ndarray, swap: bool) -> np.ndarray:
-    """Sets the homes of packed particles, after a `swap` with the level's peers if asked."""
-    if swap:
-        packed = swap_letters(level.halo.line, packed, starts, level.peers, level.peers)
-    for i in range(len(packed)):
-        row = pointer(address_of(packed) + i * packed.strides[0], np.uint32)
-        row[3] = _oct_at(level, row[0], row[1], row[2])
-    return packed
-
-
 @kernel
 def push_particles(
     particles: Particles,
@@ -186,8 +114,7 @@ def push_particles(
     for first in range(0, len(home), BATCH):
         groups, kicked = locate(clouds, particles.position, home, first, push.level), 0
         for group in range(groups if len(children) else 0):
-            inside = _look_down(clouds, group, children, child_neighbours, batch.next_home)
-            batch.inside[group] = inside
+            _look_down(clouds, group, children, child_neighbours, batch)
         for group in range(groups):
             row = first + 8 * group
             write(home, row, load(batch.next_home, group))
@@ -212,24 +139,25 @@ def push_particles(
 
 @inline
 def _look_down(
-    clouds: Clouds, group: int, children: np.ndarray, finer: Neighbours, next_home: np.ndarray
-) -> int:
-    """Sets `next_home` for the clouds that touch the next level, and 0 for the rest. Returns a mask
-    of those that it wholly holds."""
+    clouds: Clouds, group: int, children: np.ndarray, finer: Neighbours, batch: _Batch
+) -> None:
+    """Sets `next_home` for the clouds that touch the next level, and 0 for the rest; and which of
+    them are wholly `inside` it."""
     home, eighths, any_family, inside = items(clouds.home), items(clouds.eighth), 0, 0
     for k in range(8):
         any_family |= children[home[8 * group + k]]
     if not any_family:
-        store(next_home, group, to_integers(splat(0.0)))
-        return 0
+        store(batch.next_home, group, to_integers(splat(0.0)))
+        batch.inside[group] = 0
+        return
     for k in range(8):
         i = 8 * group + k
         family, cloud = children[home[i]], CHILD_CLOUD[eighths[i]]
         child = finer.tables[np.uint64(64) * family + CHILD_ENTRY[eighths[i]]]
         live = finer.live[family] & cloud
-        items(next_home)[i] = child if live else np.uint32(0)
+        items(batch.next_home)[i] = child if live else np.uint32(0)
         inside |= (live == cloud) << k
-    return inside
+    batch.inside[group] = inside
 
 
 @inline
@@ -248,9 +176,8 @@ def _choose_kicked(levels: np.ndarray, row: int, push: Push, group: int, batch: 
 def _look_up(by_level: np.ndarray, levels: Integers) -> Vector:
     values = splat(0.0)
     for first in range(0, LEVELS, 8):
-        values = where(
-            above(to_floats(levels), first - 1), permute(peek(by_level, first), levels & 7), values
-        )
+        found = permute(peek(by_level, first), levels & 7)
+        values = where(above(to_floats(levels), first - 1), found, values)
     return values
 
 
@@ -275,11 +202,8 @@ def _kick(
     particles: Particles, row: int, group: int, batch: _Batch, opening: float
 ) -> tuple[Vector, Vector]:
     """Returns sums of m p² between the half kicks, and maxima of |p| after them."""
-    momentum, mass, kicked = (
-        particles.momentum,
-        particles.mass,
-        where(batch.kicked[group], 1.0, 0.0),
-    )
+    momentum, mass = particles.momentum, particles.mass
+    kicked = where(batch.kicked[group], 1.0, 0.0)
     masses = read(mass, row) if mass.shape[1] else splat(1.0)
     squares = fastest = splat(0.0)
     for third in range(3):

@@ -7,16 +7,18 @@ from math import inf, log
 import numpy as np
 
 from nova_mpi.compiled.memory import keep_memory_tight
+from nova_mpi.core.errors import NovaError
 from nova_mpi.core.particles import Box, Particles
 from nova_mpi.core.timing import Stopwatch
 from nova_mpi.domain.store import ParticleStore
 from nova_mpi.domain.stretches import Domain
 from nova_mpi.gravity.mesh import balance
 from nova_mpi.gravity.mesh.deposit import NO_MARKS, deposit, mass_unit
-from nova_mpi.gravity.mesh.forces import force_field
+from nova_mpi.gravity.mesh.forces import MOST_OCTS, force_field
 from nova_mpi.gravity.mesh.limits import level_limits, longest_base_step, subcycles
-from nova_mpi.gravity.mesh.motion import AWAITING_KICK, Push, push_particles, settle
+from nova_mpi.gravity.mesh.motion import AWAITING_KICK, Push, push_particles
 from nova_mpi.gravity.mesh.poisson import PoissonSolver
+from nova_mpi.gravity.mesh.settling import settle
 from nova_mpi.gravity.mesh.tally import Tally
 from nova_mpi.gravity.solver import LEVELS, Census, Saved, Step, Totals
 from nova_mpi.mesh.fields import Fields, from_records
@@ -187,6 +189,11 @@ class MeshSolver:
         """
         tree, tally, watch, number = self.tree, self._tally, self.watch, step.level
         level, refines = tree.levels[number], number + 1 < len(self.schedule)
+        if level.size > MOST_OCTS:
+            raise NovaError(
+                f"one rank holds {level.size:,} octs of level {number}, and can address only "
+                f"{MOST_OCTS:,}. Use more ranks, or a lower mesh.base_level"
+            )
         contents = self._deposit(level, particles, home, step.a, refines)
         watch.charge("deposit")
 
