@@ -9,9 +9,9 @@ time that rank 0 takes to plan new cuts; a latency for each message, those withi
 included; and its bytes over a bandwidth. Nothing overlaps. The study's first job, on one rank, sets
 the cost of work. Its second sets that of a message, and the rest test the model.
 
-The stand-in is a smaller job with the target's rule, and as many particles for each base cell. It
-treats its islands as if they had the target's resolution: see `--stand-in` of `scaling.py`. The
-more ranks it has, the less is left to `enlarged`.
+The stand-in is a smaller job with as many particles for each base cell as the target. It treats its
+islands as if they had the target's resolution: see `--stand-in` of `scaling.py`. The closer it is
+to the target in ranks, and in particles for each, the less is left to `enlarged`.
 """
 
 import argparse
@@ -94,7 +94,6 @@ def particles_of_target(row: Row, target: Path) -> int:
     start = parameters.initial_conditions
     factor = start.particles_per_side**3 / row["particle_count"]
     needed = {
-        "rule": parameters.refinement.rule,
         "base_level": parameters.mesh.base_level - round(log2(factor) / 3),
         "stand_in": round(factor * (row["box_size"] / start.box_size) ** 3),
     }

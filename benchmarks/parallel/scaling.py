@@ -6,6 +6,9 @@ python -m benchmarks.parallel.scaling weak SNAPSHOT --ranks 16 128 1024 --launch
 `weak` tiles the box 2 × 2 × 2 for each factor of 8 in ranks. Beside the times, each reports counts
 that do not depend on the number of cores, so the ranks may oversubscribe them: `counts` is `strong`
 without the times. `model.py` takes the JSON files further.
+
+A snapshot has no mesh. Under `standard` it is rebuilt at once, but under `nova` it is still growing
+after six base steps: raise `--settle`, or use `--set refinement.rule=standard`.
 """
 
 import argparse
@@ -94,8 +97,7 @@ def study(options: argparse.Namespace, scratch: Path) -> Iterator[dict[str, Any]
         job = measure(
             options.launcher, ranks, arguments, scratch, steps, doublings, environment, cached=True
         )
-        settings = {"rule": parameters.refinement.rule, "stand_in": options.stand_in}
-        yield summarise(job, options.steps) | levels | settings
+        yield summarise(job, options.steps) | levels | {"stand_in": options.stand_in}
 
 
 def summarise(job: Job, steps: int) -> dict[str, Any]:
