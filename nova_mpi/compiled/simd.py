@@ -222,6 +222,17 @@ def above(typing: Any, left: Any, right: Any) -> Any:
 
 
 @intrinsic
+def less_than(typing: Any, left: Any, right: Any) -> Any:
+    """A mask of the lanes in which left < right, for integers with no sign."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        operands = as_lanes(context, builder, signature.args, values, integers)
+        return as_mask(builder, builder.icmp_unsigned("<", *operands))
+
+    return types.intp(left, right), lower
+
+
+@intrinsic
 def sqrt(typing: Any, value: Any) -> Any:
     """Correctly rounded, unlike the CPUs' quick reciprocal roots, which differ by maker."""
     return vector(vector), lambda c, builder, s, values: call(builder, "sqrt.v8f32", values[0])

@@ -65,6 +65,24 @@ def list_ghosts(
 
 
 @routine
+def rows_before(end: int, halo: Halo) -> Halo:
+    """The part of a halo that has the rows below `end`."""
+    rows, starts, count = (
+        np.empty(len(halo.rows), np.uint32),
+        np.empty(halo.starts.shape, np.int64),
+        0,
+    )
+    for side in range(2):
+        starts[side, 0] = count
+        for rank in range(halo.line[SIZE]):
+            for row in halo.rows[halo.starts[side, rank] : halo.starts[side, rank + 1]]:
+                rows[count] = row
+                count += row < end
+            starts[side, rank + 1] = count
+    return Halo(rows[:count], starts, halo.line)
+
+
+@routine
 def list_straddlers(
     stretches: np.ndarray, cells: np.ndarray, owners: np.ndarray, line: np.ndarray
 ) -> Halo:

@@ -43,11 +43,11 @@ def find_islands(level: Level, parent: Islands, largest: int) -> tuple[Islands, 
     be. An island of more than `largest` octs has a host, but is not solved there."""
     line, owners = level.halo.line, level.domain.owners
     rank, ranks = line[RANK], line[SIZE]
-    piece, owned, is_open = _label(level.neighbours, level.live, level.stretches, owners, rank)
+    piece, owned, is_open = _label(level.neighbours, level.shell, level.stretches, owners, rank)
     answers = np.empty((0, 5), np.int64)
     if len(parent.hosts):
         theirs = piece.copy()
-        exchange(level.halo, tables((theirs,)), SEND, COPY)
+        exchange(level.live_halo, tables((theirs,)), SEND, COPY)
         links, to = _links(level, parent, piece, theirs, owned, is_open)
         links, starts, awaited = _address(links, to, ranks)
         answers, to = _join(swap_letters(line, links, starts, parent.hosts, parent.team))
@@ -101,33 +101,29 @@ def _by_name(answers: np.ndarray) -> np.ndarray:
 
 @routine
 def _label(
-    neighbours: Neighbours, live: np.ndarray, stretches: np.ndarray, owners: np.ndarray, rank: int
+    neighbours: Neighbours, shell: int, stretches: np.ndarray, owners: np.ndarray, rank: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The piece of each live oct held, from 1. By piece: how many octs this rank owns, and whether
     it is open: both this rank and another touch it."""
-    up = np.empty(len(live), np.uint32)
-    for row in range(len(live)):
+    up = np.empty(shell, np.uint32)
+    for row in range(shell):
         up[row] = row
-    for row in range(1, len(live)):
+    for row in range(1, shell):
         prefetch(neighbours.tables, neighbours.place[row] + 512)
-        for axis in range(3 if live[row] else 0):
+        for axis in range(3):
             below = neighbour(neighbours, row, -stride(axis))
-            if live[below] and up[below] != up[row]:
+            if 0 < below < shell and up[below] != up[row]:
                 unite(up, row, below)
-    piece, count = np.zeros(len(live), np.uint32), 1
-    for row in range(1, len(live)):
-        if live[row]:
-            piece[row] = piece[root_of(up, row)] or count
-            count += piece[row] == count
+    piece, count = np.zeros(shell, np.uint32), 1
+    for row in range(1, shell):
+        piece[row] = piece[root_of(up, row)] or count
+        count += piece[row] == count
     owned, sides = np.zeros(count, np.int64), np.zeros(count, np.uint8)
-    for row in range(1, len(live)):
-        if live[row]:
-            first, last = stretches[row, 0], stretches[row, 1]
-            mine = owners[first] == rank
-            owned[piece[row]] += mine
-            sides[piece[row]] |= (
-                touches(owners, first, last, rank) | (not mine or first != last) << 1
-            )
+    for row in range(1, shell):
+        first, last = stretches[row, 0], stretches[row, 1]
+        mine = owners[first] == rank
+        owned[piece[row]] += mine
+        sides[piece[row]] |= touches(owners, first, last, rank) | (not mine or first != last) << 1
     is_open = np.empty(count, np.bool_)
     for i in range(count):
         is_open[i] = sides[i] == 3

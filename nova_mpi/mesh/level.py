@@ -3,8 +3,8 @@
 A level consists of *live* octs, the children of split cells, and a *shell* of octs around them
 that carries the boundary values. A rank *touches* the octs that overlap its stretches of the
 Hilbert curve; the first rank to touch an oct *owns* it. It *holds* the octs that it touches and
-their 26 neighbours. Rows are in Morton order on every rank, so both ends of a ghost exchange
-can list it without asking each other.
+their 26 neighbours. On every rank the live octs come first and then the shell, each in Morton
+order, so both ends of a ghost exchange can list it without asking each other.
 """
 
 from typing import NamedTuple
@@ -32,9 +32,10 @@ def new_field(rows: int, width: int = 8) -> np.ndarray:
 
 
 class Level(NamedTuple):
-    """The arrays down to `children` have a row for each oct held, after the void."""
+    """The arrays from `codes` down to `children` have a row for each oct held, after the void."""
 
     number: int  # the box has 2^number cells a side
+    shell: int  # its first row
     codes: np.ndarray  # int64 packed coordinates
     neighbours: Neighbours
     families: Families
@@ -47,6 +48,7 @@ class Level(NamedTuple):
     own_live: np.ndarray
     peers: np.ndarray  # the other ranks that touch an oct that this one holds
     halo: Halo
+    live_halo: Halo  # without the shell
     domain: Domain
 
     @property
@@ -65,8 +67,8 @@ def root_level(comm: Comm, domain: Domain) -> Level:
     cells = ALL * rows.astype(np.uint64)
     families = Families(0 * rows, np.zeros((size, 6), np.uint32), cells, cells, 8 * rows)
     return Level(
-        *(1, codes, neighbours, families, 0 * rows, live, stretches, 0 * rows),
-        *(none, none, none, codes[:0], halo, domain),
+        *(1, size, codes, neighbours, families, 0 * rows, live, stretches, 0 * rows),
+        *(none, none, none, codes[:0], halo, halo, domain),
     )
 
 

@@ -5,13 +5,12 @@ from typing import Any
 import numpy as np
 
 from nova_mpi.compiled.jit import inline, kernel, routine
-from nova_mpi.compiled.lanes import Integers
 from nova_mpi.compiled.native import aligned, items
 from nova_mpi.compiled.runs import write
-from nova_mpi.compiled.simd import count_lanes, load, nonzero, packed, shuffler, store, where
+from nova_mpi.compiled.simd import count_lanes, less_than, load, packed, shuffler, store, where
 from nova_mpi.domain.hilbert import ranks_of_cell
 from nova_mpi.mesh.families import Families, grow, no_cells, oct_in, set_oct
-from nova_mpi.mesh.ghosts import list_ghosts, touches
+from nova_mpi.mesh.ghosts import list_ghosts, rows_before, touches
 from nova_mpi.mesh.level import VOID, Level, hash_table
 from nova_mpi.mesh.octs import (
     ALL,
@@ -20,6 +19,7 @@ from nova_mpi.mesh.octs import (
     Neighbours,
     beside,
     child_code,
+    child_place,
     coming,
     decode,
     prefetch_neighbours,
@@ -27,8 +27,6 @@ from nova_mpi.mesh.octs import (
 )
 from nova_mpi.parallel.comm import RANK
 
-_LIVE = 1 << 31  # marks the row of a live oct, until its family is linked
-_ENTRIES = (FIRST_SIBLING + np.indices((2, 2, 2)).reshape(3, -1).T @ [16, 4, 1]).astype(np.uint32)
 _BITS = np.arange(256)[:, None] >> np.arange(8) & 1
 _SET_BEFORE = (np.cumsum(_BITS, axis=1) - _BITS).astype(np.uint32)  # by mask and lane
 
@@ -43,16 +41,19 @@ _upper_halves = shuffler([4, 5, 6, 7, 12, 13, 14, 15])
 def subdivide(level: Level, split: np.ndarray) -> Level:
     """The next level, whose live octs are the children of `split`. Sets the `level`'s children."""
     line, domain, held = level.halo.line, level.domain, _held(level, split)
-    parents, size = _number_families(held, level.children)
-    place, parent_cell, live, seat, kids = _create_octs(parents, size, held, split)
-    codes, stretches = _place_octs(level, parent_cell)
-    neighbours = _link_octs(level, parents, kids, place)
-    families = _link_families(level, parents, seat, live)
+    parents, shell, size = _number_families(held, split, level.children)
+    seat, kids = _create_octs(parents, shell, size, held, split)
+    place, parent_cell, codes, stretches = _place_octs(level, parents, seat)
+    live = np.zeros(size, np.uint8)
+    for row in range(1, shell):
+        live[row] = ALL
+    neighbours = _link_octs(level, parents, kids, shell, place)
+    families = _link_families(level, parents, seat, shell)
     own, own_live, peers, halo = list_ghosts(neighbours, stretches, live, domain.owners, line)
     children, table = np.zeros(size, np.uint32), hash_table(codes)
     return Level(
-        level.number + 1, codes, neighbours, families, parent_cell, live, stretches, children,
-        table, own, own_live, peers, halo, domain,
+        level.number + 1, shell, codes, neighbours, families, parent_cell, live, stretches,
+        children, table, own, own_live, peers, halo, rows_before(shell, halo), domain,
     )  # fmt: skip
 
 
@@ -94,58 +95,62 @@ def _held(level: Level, split: np.ndarray) -> np.ndarray:
 
 
 @routine
-def _number_families(held: np.ndarray, children: np.ndarray) -> tuple[np.ndarray, int]:
-    """Sets `children`. Returns each family's parent, and the rows of the new level."""
-    parents, families, size = np.empty(len(held) + 1, np.uint32), 1, 1
+def _number_families(
+    held: np.ndarray, split: np.ndarray, children: np.ndarray
+) -> tuple[np.ndarray, int, int]:
+    """Sets `children`. Returns each family's parent, the new level's `shell`, and its size."""
+    parents, families, shell, size = np.empty(len(held) + 1, np.uint32), 1, 1, 1
     parents[0] = 0
     for row in range(1, len(held)):
         children[row], items(parents)[families] = families * (held[row] != 0), row
-        families, size = families + (held[row] != 0), size + count_lanes(held[row])
-    return parents[:families].copy(), size
+        families += held[row] != 0
+        shell, size = shell + count_lanes(held[row] & split[row]), size + count_lanes(held[row])
+    return parents[:families].copy(), shell, size
 
 
 @routine
 def _create_octs(
-    parents: np.ndarray, size: int, held: np.ndarray, split: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    """By row: `Neighbours.place`, `Level.parent_cell`, `Level.live` and `Families.seat`. By family
-    and cell: the row, with the mark of a live one."""
-    place, parent_cell = np.empty(size, np.uint32), np.empty(size, np.uint32)
-    live, seat = np.empty(size, np.uint8), np.empty(size, np.uint32)
-    kids, cells, row = np.empty((len(parents), 8), np.uint32), load(CELLS, 0), 1
-    place[0], parent_cell[0], live[0], seat[0] = FIRST_SIBLING, 0, 0, 0
+    parents: np.ndarray, shell: int, size: int, held: np.ndarray, split: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """By row, `Families.seat`; and the reverse, the row in each seat."""
+    seat, kids = np.empty(size, np.uint32), np.empty((len(parents), 8), np.uint32)
+    live_seats, cells, next_live, next_shell = seat[:shell], load(CELLS, 0), 1, shell
+    seat[0] = 0
     store(kids, 0, cells * 0)
     for family in range(1, len(parents)):
-        parent = parents[family]
-        mask, living = held[parent], where(split[parent], cells * 0 + _LIVE, 0)
-        write(place, row, packed(load(_ENTRIES, 0), mask) + 64 * family)
-        write(parent_cell, row, packed(cells, mask) + 8 * parent)
-        write(seat, row, packed(cells, mask) + 8 * family)
-        write(live, row, 0 - packed(living >> 31, mask))
-        store(kids, family, where(mask, load(_SET_BEFORE, mask) + row | living, 0))
-        row += count_lanes(mask)
-    return place, parent_cell, live, seat, kids
+        live = held[parents[family]] & split[parents[family]]
+        others = held[parents[family]] & ~live
+        write(live_seats, next_live, packed(cells, live) + 8 * family)
+        write(seat, next_shell, packed(cells, others) + 8 * family)
+        rows = where(others, load(_SET_BEFORE, others) + next_shell, 0)
+        store(kids, family, where(live, load(_SET_BEFORE, live) + next_live, rows))
+        next_live, next_shell = next_live + count_lanes(live), next_shell + count_lanes(others)
+    return seat, kids
 
 
 @routine
-def _place_octs(level: Level, parent_cell: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Their codes and stretches."""
-    size, above = len(parent_cell), items(level.stretches)
+def _place_octs(level: Level, parents: np.ndarray, seat: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Their `Neighbours.place`, and the `parent_cell`, `codes` and `stretches` of `Level`."""
+    size, above = len(seat), items(level.stretches)
+    place, parent_cell = np.empty(size, np.uint32), np.empty(size, np.uint32)
     codes, stretches = np.empty(size, np.int64), np.empty((size, 2), np.int32)
-    codes[0], stretches[0, 0], stretches[0, 1] = VOID, -1, -1
+    place[0], parent_cell[0], codes[0] = FIRST_SIBLING, 0, VOID
+    stretches[0, 0] = stretches[0, 1] = -1
     for row in range(1, size):
-        parent = np.int64(parent_cell[row]) >> 3
-        codes[row] = child_code(level.codes[parent], parent_cell[row] & 7)
+        family, cell = seat[row] >> 3, np.int64(seat[row]) & 7
+        parent = np.int64(items(parents)[family])
+        place[row], parent_cell[row] = child_place(family, cell), 8 * parent + cell
+        codes[row] = child_code(items(level.codes)[parent], cell)
         first, last = np.int64(above[2 * parent]), np.int64(above[2 * parent + 1])
         if first != last:
             first, last = _stretches_of_cell(codes[row], level.number, level.domain.cuts)
         items(stretches)[2 * row], items(stretches)[2 * row + 1] = first, last
-    return codes, stretches
+    return place, parent_cell, codes, stretches
 
 
 @routine
 def _link_octs(
-    level: Level, parents: np.ndarray, kids: np.ndarray, place: np.ndarray
+    level: Level, parents: np.ndarray, kids: np.ndarray, shell: int, place: np.ndarray
 ) -> Neighbours:
     """The octs around a family are the children of the cells around their parent oct."""
     tables = aligned(64 * len(parents) + 8, np.uint32)
@@ -154,9 +159,12 @@ def _link_octs(
         prefetch_neighbours(level.neighbours, coming(parents, family))
         inner, outer = surroundings(kids, level.children, level.neighbours, parents[family])
         (x1, x2), (x3, x0) = _two_planes(inner), _two_planes(outer)
-        bits = _store_plane(tables, 4 * family, x0) | _store_plane(tables, 4 * family + 1, x1) << 16
-        bits |= _store_plane(tables, 4 * family + 2, x2) << 32
-        live[family] = bits | _store_plane(tables, 4 * family + 3, x3) << 48
+        planes, bits = (x0, x1, x2, x3), 0
+        for x in range(4):
+            for half in range(2):
+                store(tables, 8 * family + 2 * x + half, planes[x][half])
+                bits |= less_than(planes[x][half] - 1, shell - 1) << 16 * x + 8 * half
+        live[family] = bits
     return Neighbours(tables, place, live)
 
 
@@ -176,22 +184,12 @@ def _two_planes(slab: tuple[Any, Any]) -> tuple[Any, Any]:
     )
 
 
-@inline
-def _store_plane(tables: np.ndarray, plane: int, entries: tuple[Integers, Integers]) -> int:
-    """Returns a mask of the live ones."""
-    store(tables, 2 * plane, entries[0] & _LIVE - 1)
-    store(tables, 2 * plane + 1, entries[1] & _LIVE - 1)
-    return nonzero(entries[0] & _LIVE) | nonzero(entries[1] & _LIVE) << 8
-
-
 @routine
-def _link_families(
-    level: Level, parents: np.ndarray, seat: np.ndarray, live: np.ndarray
-) -> Families:
+def _link_families(level: Level, parents: np.ndarray, seat: np.ndarray, shell: int) -> Families:
     faces = np.empty((len(parents), 6), np.uint32)
     living, others = no_cells(len(parents)), no_cells(len(parents))
-    for row in range(len(seat)):
-        set_oct(living, seat[row], live[row])
+    for row in range(1, shell):
+        set_oct(living, seat[row], ALL)
     for family in range(len(parents)):
         others[family] = ~living[family]
         for axis in range(3):

@@ -5,14 +5,14 @@ from math import ceil
 import numpy as np
 
 from nova_mpi.compiled.jit import kernel
-from nova_mpi.compiled.native import prefetch, tables
+from nova_mpi.compiled.native import tables
 from nova_mpi.compiled.runs import read, write
 from nova_mpi.compiled.simd import at_least, count_lanes, load, nonzero, packed, where
 from nova_mpi.mesh.families import grow, no_cells, oct_in, set_oct
 from nova_mpi.mesh.fields import MARKS, PARENTS, SPLIT
 from nova_mpi.mesh.ghosts import list_straddlers
 from nova_mpi.mesh.level import Level
-from nova_mpi.mesh.octs import CELLS, coming
+from nova_mpi.mesh.octs import CELLS
 from nova_mpi.mesh.tree import Tree
 from nova_mpi.parallel.halo import ADD_INTEGERS, COPY, exchange
 from nova_mpi.parallel.messages import RECEIVE, SEND
@@ -75,8 +75,7 @@ def _find_candidates(
     the set of cells that the last step selected."""
     index, found = np.empty(8 * len(rows), np.uint32), 0
     earlier = np.zeros(len(marks), np.uint8)
-    for i, row in enumerate(rows):
-        prefetch(count, 8 * coming(rows, i))
+    for row in rows:
         verdicts = read(marks, MARKS * row)
         enough = at_least(count, row, threshold) & at_least(marked, row, 1)
         earlier[row] = nonzero(verdicts)

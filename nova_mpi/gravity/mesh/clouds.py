@@ -108,12 +108,12 @@ def fetch_next(
 
 
 @inline
-def find_octs(clouds: Clouds, i: int, neighbours: Neighbours, width: int) -> None:
-    """For the batch's particle i, in a field that has `width` numbers in each row."""
+def octs_under(clouds: Clouds, i: int, neighbours: Neighbours) -> Integers:
+    """For the batch's particle i, the row that holds the cell of each number."""
     tables, quarter = neighbours.tables, items(clouds.quarter)[i]
     corner = np.int64(neighbours.place[items(clouds.home)[i]]) + _CORNER[quarter]
     octs = _two_cubed(peek(tables, corner), peek(tables, corner + 16))
-    store(clouds.octs, i, permute(octs, load(_HOLDER, quarter)) * width)
+    return permute(octs, load(_HOLDER, quarter))
 
 
 @inline

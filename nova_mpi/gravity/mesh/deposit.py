@@ -4,23 +4,32 @@ import numpy as np
 
 from nova_mpi.compiled.jit import inline, kernel, routine
 from nova_mpi.compiled.lanes import Vector
-from nova_mpi.compiled.native import aligned, clear, items, prefetch, tables
+from nova_mpi.compiled.native import aligned, clear, items, tables
 from nova_mpi.compiled.runs import read
-from nova_mpi.compiled.simd import above, largest, load_integers, maximum, rint, splat, store, where
+from nova_mpi.compiled.simd import (
+    above,
+    largest,
+    less_than,
+    load_integers,
+    maximum,
+    rint,
+    splat,
+    store,
+    where,
+)
 from nova_mpi.core.particles import Particles
 from nova_mpi.gravity.mesh.clouds import (
     BATCH,
     GROUPS,
     Clouds,
     fetch_next,
-    find_octs,
     locate,
     new_clouds,
     octs_of,
+    octs_under,
     shares_of,
 )
 from nova_mpi.mesh.level import Level
-from nova_mpi.mesh.octs import coming
 from nova_mpi.parallel.comm import Comm
 from nova_mpi.parallel.halo import ADD_INTEGERS, exchange
 from nova_mpi.parallel.messages import RECEIVE
@@ -43,12 +52,13 @@ def deposit(
     unit: int,
     counting: bool,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    """For each cell that this rank owns, in `unit`s: the mass, the count of particles, and that of
-    marked ones. Also the largest mass of a live cell.
+    """For each live cell that this rank owns, in `unit`s: the mass, the count of particles, and
+    that of marked ones. Also the largest of those masses. The shell has no rows of its own.
 
     The count is only valid if `counting`, and the marked have no rows for `NO_MARKS`.
     """
-    octs, weighted = len(level.codes), mass.shape[1] > 0
+    live, weighted = level.shell, mass.shape[1] > 0
+    octs = live + 1  # the last gets all that falls on the shell
     cells, counts = _no_mass(octs), _no_mass(octs * counting * weighted)
     marked = _no_mass(octs * (marks.shape[1] > 0))
     clouds, parts = new_clouds(), np.empty((8, BATCH), np.float32)
@@ -57,7 +67,8 @@ def deposit(
         fetch_next(home, first, level.neighbours, cells, 8)
         for group in range(groups):
             for k in range(8):
-                find_octs(clouds, 8 * group + k, level.neighbours, 8)
+                rows = octs_under(clouds, 8 * group + k, level.neighbours)
+                store(clouds.octs, 8 * group + k, where(less_than(rows, live), rows, live) * 8)
             whole = _rounded(read(mass, first + 8 * group) * unit) if weighted else splat(unit)
             _divide_clouds(clouds, group, whole, parts)
         count = min(BATCH, len(home) - first)
@@ -69,10 +80,9 @@ def deposit(
         for i in range(count if len(marked) else 0):
             if marks[first + i, 0]:
                 _add_cloud(clouds, i, parts, marked)
-    exchange(level.halo, tables((cells, counts, marked)), RECEIVE, ADD_INTEGERS)
+    exchange(level.live_halo, tables((cells, counts, marked)), RECEIVE, ADD_INTEGERS)
     heaviest = splat(0.0)
-    for i, row in enumerate(level.own_live):
-        prefetch(cells, 8 * coming(level.own_live, i))
+    for row in level.own_live:
         heaviest = maximum(heaviest, load_integers(cells, row, 0))
     return cells, counts if weighted else cells, marked, largest(heaviest)
 

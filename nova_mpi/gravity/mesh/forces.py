@@ -59,7 +59,7 @@ def force_field(
             some = some + where(level.live[row] & ~split[row], x * x + y * y + z * z, 0.0)
         squares += total(some)
     store(potential, 0, splat(0.0))
-    exchange(level.halo, tables((force, split)), SEND, COPY)
+    exchange(level.halo if with_shell else level.live_halo, tables((force, split)), SEND, COPY)
     return force, -0.5 * squares / cells**3
 
 

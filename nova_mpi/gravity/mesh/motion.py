@@ -41,9 +41,9 @@ from nova_mpi.gravity.mesh.clouds import (
     GROUPS,
     Clouds,
     fetch_next,
-    find_octs,
     locate,
     new_clouds,
+    octs_under,
 )
 from nova_mpi.gravity.mesh.forces import FORCE_WIDTH, force_at, weigh_cells
 from nova_mpi.gravity.solver import LEVELS
@@ -190,8 +190,8 @@ def _gather(
         weigh_cells(clouds, group, batch.weights)
     left = mask
     while left:
-        find_octs(clouds, first_bit(left), neighbours, FORCE_WIDTH)
-        left &= left - 1
+        i, left = first_bit(left), left & left - 1
+        store(clouds.octs, i, octs_under(clouds, i, neighbours) * FORCE_WIDTH)
     while mask:
         i, mask = first_bit(mask), mask & mask - 1
         poke_four(batch.force, 3 * i, force_at(clouds, i, batch.weights, force))
