@@ -36,10 +36,14 @@ def linear_theory():
     return colossus.setCosmology("run", persistence="", relspecies=False, **values)
 
 
+def write_linear_power(path):
+    k = np.geomspace(1e-4, 300, 1000)
+    np.savetxt(path, np.c_[k, linear_theory().matterPowerSpectrum(k)])
+
+
 def make(directory):
     """The output directory is then moved, and its inputs are deleted."""
-    k = np.geomspace(1e-4, 300, 1000)
-    np.savetxt(directory / "linear.txt", np.c_[k, linear_theory().matterPowerSpectrum(k)])
+    write_linear_power(directory / "linear.txt")
     (directory / "run.toml").write_text(PARAMETERS)
     nova("run", directory / "run.toml")
     (directory / "linear.txt").unlink()
