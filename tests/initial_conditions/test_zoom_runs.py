@@ -66,6 +66,12 @@ def test_the_file_is_the_same_on_any_number_of_ranks(parent, file):
     assert tomllib.loads(file.read_text())["mesh"]["max_level"] == 7
 
 
+@pytest.mark.parametrize(("levels", "spacings"), [(1, 3), (2, 1.5), (3, 1)])
+def test_a_shallow_zoom_is_padded_by_more_of_the_parents_spacings(parent, levels, spacings):
+    zoom = tomllib.loads(zoom_file(serial(), parent, 1, levels, 1.0))["zoom"]
+    assert zoom["padding"] == spacings * BOX / 16
+
+
 def test_the_halo_forms_again_from_light_particles_alone(parent, zoom):
     before, after = (nova_mpi.load_catalogue(run / "halos_000.hdf5") for run in (parent, zoom))
     old, new = before.halos[0], after.halos[0]
