@@ -128,6 +128,8 @@ def steps(board: Board) -> Iterator[list[Row]]:
             mass = np.array([scores.matched_masses(standard, large, run) for run in runs])
             scatter += list(mass.std(axis=0, ddof=1) / standard.halos["mvir"][large])
             spurious += [scores.flat_or_light(run).sum() for run in runs]
+        if not scatter:
+            raise NovaError(f"--particles: no halo has {STEADY} particles. Use more")
         rows.append(
             {
                 "Rule": rule,
