@@ -17,7 +17,9 @@ from nova_mpi.initial_conditions.start import Start
 from nova_mpi.parameters import Parameters
 
 _CELL_BYTES = 60  # for each refined cell, with its share of the shell and of the work arrays
-_IDLE_BYTES = 10  # for each particle: what steps use, and the finder can use in its turn
+_ROOT_BYTES = 55_000_000  # of the libraries that only rank 0 loads
+# For each particle and refined cell: what only steps use, so that the finder can in its turn.
+_IDLE_PARTICLE_BYTES, _IDLE_CELL_BYTES = 10, 20
 
 # Cells for each N_c particles = _CELLS √slope exp(−δ² / 2σ²), where σ(M) is taken at the mass of
 # N_c particles, and its slope is −d ln σ / d ln M.
@@ -40,12 +42,12 @@ class Peak(NamedTuple):
 
 def forecast_peak(parameters: Parameters, start: Start, ranks: int) -> Peak:
     """`parameters` are complete. Collective."""
-    box = start.box
-    finder = finder_bytes(box, ranks) - _IDLE_BYTES * box.particle_count
+    count, cells = start.count, int(refined_cells(parameters, start))
+    idle = _IDLE_PARTICLE_BYTES * count + _IDLE_CELL_BYTES * cells
     return Peak(
-        memory_needed(parameters, box.particle_count, ranks, run_footprint(parameters)),
-        int(_CELL_BYTES * refined_cells(parameters, start)),
-        max(0, finder) if parameters.output.halos else 0,
+        _ROOT_BYTES + memory_needed(parameters, count, ranks, run_footprint(parameters)),
+        _CELL_BYTES * cells,
+        max(0, finder_bytes(start.box, ranks) - idle) if parameters.output.halos else 0,
     )
 
 
