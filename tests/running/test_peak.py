@@ -42,4 +42,5 @@ def test_check_warns_of_a_job_that_holds_the_start_but_not_the_end(tmp_path, col
 
     cold, warm = check(), check("cosmology.wdm_mass=0.1")
     assert cold[1] and not warm[1]
-    assert warm[0] < check("cosmology.wdm_mass=0.1", "output.halos=true")[0] < cold[0]
+    small = "cosmology.wdm_mass=0.1", "initial_conditions.box_size=50"  # one group is much of it
+    assert check(*small, "output.halos=true")[0] > check(*small)[0] + 1
