@@ -68,6 +68,10 @@ def call(builder: Any, name: str, *values: Any) -> Any:
     return builder.call(function, values)
 
 
+def nearest_integers(builder: Any, value: Any) -> Any:
+    return builder.fptosi(call(builder, "rint.v8f32", value), INTEGERS)
+
+
 def as_mask(builder: Any, test: Any) -> Any:
     return builder.zext(builder.bitcast(test, ir.IntType(8)), cgutils.intp_t)
 

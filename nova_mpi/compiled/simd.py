@@ -1,7 +1,8 @@
 """Functions on eight lanes at once: the eight cells of an oct, or eight particles.
 
 Lane 4x + 2y + z holds the cell at (x, y, z) in the oct; a force or a momentum takes the first three
-lanes. A *mask* is an integer with a bit for each lane. `lanes.py` has the types.
+lanes. A *mask* is an integer with a bit for each lane. `lanes.py` has the types, and `access.py`
+reads and writes them.
 """
 
 from typing import Any
@@ -11,6 +12,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
+from nova_mpi.compiled.access import load_at
 from nova_mpi.compiled.jit import inline
 from nova_mpi.compiled.lanes import (
     FLOATS,
@@ -22,124 +24,10 @@ from nova_mpi.compiled.lanes import (
     call,
     integers,
     intrinsic,
-    item_pointer,
-    lanes_of,
-    run_at,
+    nearest_integers,
     shuffle,
     vector,
 )
-
-
-def _nearest_integers(builder: Any, value: Any) -> Any:
-    return builder.fptosi(call(builder, "rint.v8f32", value), INTEGERS)
-
-
-def _row_pointer(context: Any, builder: Any, signature: Any, values: Any, width: int = 8) -> Any:
-    """To the run of `width` items of the array `values[0]` whose number is `values[1]`."""
-    item = context.get_data_type(signature.args[0].dtype)
-    return run_at(builder, item_pointer(context, builder, signature, values, width), item, width)
-
-
-def _holds(field: Any, dtype: Any = types.float32) -> bool:
-    return bool(field.dtype == dtype and field.is_c_contig)
-
-
-@intrinsic
-def load(typing: Any, field: Any, row: Any) -> Any:
-    """The `row`-th run of eight values of a contiguous float32 or uint32 array."""
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_row_pointer(context, builder, signature, values), align=4)
-
-    return (kind(field, row), lower) if (kind := lanes_of(field)) else None
-
-
-@intrinsic
-def load_integers(typing: Any, field: Any, row: Any, offset: Any) -> Any:
-    """As `load`, from an int64 array. The `offset` is taken away before anything is rounded."""
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        # By halves, since AVX2 cannot convert 64 bits.
-        halves = builder.bitcast(
-            _wide_row(context, builder, signature, values), ir.VectorType(INDEX, 16)
-        )
-        low, high = (shuffle(builder, halves, list(range(k, 16, 2))) for k in range(2))
-        high = builder.sitofp(builder.add(high, builder.lshr(low, INTEGERS([31] * 8))), FLOATS)
-        return builder.fadd(builder.fmul(high, FLOATS([2.0**32] * 8)), builder.sitofp(low, FLOATS))
-
-    return (vector(field, row, types.int64), lower) if _holds(field, types.int64) else None
-
-
-@intrinsic
-def at_least(typing: Any, field: Any, row: Any, least: Any) -> Any:
-    """A mask of the items in a row of an int64 array that are not below `least`."""
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        excess = _wide_row(context, builder, signature, values)
-        return as_mask(builder, builder.icmp_signed(">=", excess, excess.type(None)))
-
-    return (types.intp(field, row, types.int64), lower) if _holds(field, types.int64) else None
-
-
-def _wide_row(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    """Eight int64, less `values[2]`."""
-    wide = builder.load(_row_pointer(context, builder, signature, values), align=8)
-    offset = builder.insert_element(wide.type(None), values[2], INDEX(0))
-    return builder.sub(wide, shuffle(builder, offset, [0] * 8))
-
-
-@intrinsic
-def store(typing: Any, field: Any, row: Any, value: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        builder.store(values[2], _row_pointer(context, builder, signature, values), align=4)
-
-    return (types.void(field, row, value), lower) if lanes_of(field) == value else None
-
-
-@intrinsic
-def load_xyz(typing: Any, field: Any, row: Any) -> Any:
-    """The `row`-th run of three values. The other lanes are zero."""
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        three = builder.load(_row_pointer(context, builder, signature, values, 3), align=4)
-        return shuffle(builder, three, [0, 1, 2, 3, 3, 3, 3, 3])
-
-    return (vector(field, row), lower) if _holds(field) else None
-
-
-@intrinsic
-def store_xyz(typing: Any, field: Any, row: Any, value: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointer = _row_pointer(context, builder, signature, values, 3)
-        builder.store(shuffle(builder, values[2], [0, 1, 2]), pointer, align=4)
-
-    return (types.void(field, row, vector), lower) if _holds(field) else None
-
-
-@intrinsic
-def add_rounded_xyz(typing: Any, field: Any, row: Any, value: Any) -> Any:
-    """Adds the nearest integers to the `row`-th run of three uint32, which wrap."""
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        steps = _nearest_integers(builder, values[2])
-        pointer = _row_pointer(context, builder, signature, values, 3)
-        moved = builder.add(builder.load(pointer, align=4), shuffle(builder, steps, [0, 1, 2]))
-        builder.store(moved, pointer, align=4)
-
-    return (types.void(field, row, vector), lower) if _holds(field, types.uint32) else None
-
-
-@intrinsic
-def store_interleaved(typing: Any, field: Any, row: Any, x: Any, y: Any, z: Any) -> Any:
-    """Fills the `row`-th run of 24 values with (x, y, z) of each lane in turn."""
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        both = list(range(16))
-        xy, z = shuffle(builder, values[2], both, values[3]), shuffle(builder, values[4], both)
-        mixed = shuffle(builder, xy, [8 * axis + i for i in range(8) for axis in range(3)], z)
-        builder.store(mixed, _row_pointer(context, builder, signature, values, 24), align=4)
-
-    return (types.void(field, row, x, y, z), lower) if _holds(field) else None
 
 
 @intrinsic
@@ -263,55 +151,13 @@ def rint(typing: Any, value: Any) -> Any:
 @intrinsic
 def to_integers(typing: Any, value: Any) -> Any:
     """The nearest, with their signs."""
-    return integers(vector), lambda c, builder, s, values: _nearest_integers(builder, values[0])
+    return integers(vector), lambda c, builder, s, values: nearest_integers(builder, values[0])
 
 
 @intrinsic
 def to_floats(typing: Any, value: Any) -> Any:
     """The first bit is taken for a sign."""
     return vector(integers), lambda c, builder, s, values: builder.sitofp(values[0], FLOATS)
-
-
-def _table_pointer(context: Any, builder: Any, signature: Any, values: Any, kind: Any) -> Any:
-    """To item [`values[1]`, `values[2]`] of the array `values[0]`, as the start of a vector."""
-    array = context.make_array(signature.args[0])(context, builder, values[0])
-    index = [context.cast(builder, values[i], signature.args[i], types.intp) for i in (1, 2)]
-    item = cgutils.get_item_pointer(context, builder, signature.args[0], array, index)
-    return builder.bitcast(item, kind.as_pointer())
-
-
-@intrinsic
-def load_at(typing: Any, table: Any, row: Any, column: Any) -> Any:
-    """`table[row, column : column + 8]`. An int32 keeps its bits, to be moved but not summed."""
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_table_pointer(context, builder, signature, values, FLOATS), align=4)
-
-    fits = _holds(table) or _holds(table, types.int32)
-    return (vector(table, row, column), lower) if fits else None
-
-
-@intrinsic
-def store_at(typing: Any, table: Any, row: Any, column: Any, value: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointer = _table_pointer(context, builder, signature, values, FLOATS)
-        builder.store(values[3], pointer, align=4)
-
-    fits = _holds(table) or _holds(table, types.int32)
-    return (types.void(table, row, column, vector), lower) if fits else None
-
-
-@intrinsic
-def add_rounded_at(typing: Any, table: Any, row: Any, column: Any, value: Any) -> Any:
-    """Adds the nearest integers, which must be below 2³¹, to eight items of an int64 table."""
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        wide = ir.VectorType(ir.IntType(64), 8)
-        pointer = _table_pointer(context, builder, signature, values, wide)
-        terms = builder.sext(_nearest_integers(builder, values[3]), wide)
-        builder.store(builder.add(builder.load(pointer, align=8), terms), pointer, align=8)
-
-    return (types.void(table, row, column, vector), lower) if _holds(table, types.int64) else None
 
 
 @intrinsic

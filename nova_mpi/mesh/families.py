@@ -63,12 +63,8 @@ def grow(faces: np.ndarray, cells: np.ndarray) -> np.ndarray:
 
 @inline
 def _grow_along(axis: int, faces: np.ndarray, cells: np.ndarray, grown: np.ndarray) -> None:
-    first, second, third, last = (
-        _PLANES[axis, 0],
-        _PLANES[axis, 1],
-        _PLANES[axis, 2],
-        _PLANES[axis, 3],
-    )
+    first, second = _PLANES[axis, 0], _PLANES[axis, 1]
+    third, last = _PLANES[axis, 2], _PLANES[axis, 3]
     # How far a bit moves to the next plane within an oct, to the next oct, and to the far face.
     near, over, far = np.uint64(4 >> axis), np.uint64(28 >> axis), np.uint64(36 >> axis)
     for family in range(1, len(cells)):

@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nova_mpi.compiled.access import load, read, store, write
 from nova_mpi.compiled.jit import kernel
 from nova_mpi.compiled.native import empty_field
-from nova_mpi.compiled.runs import read, write
-from nova_mpi.compiled.simd import load, store
 from nova_mpi.domain.hilbert import first_key
 from nova_mpi.domain.stretches import Domain
 from nova_mpi.mesh.level import VOID, Level, hash_table, new_field

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from nova_mpi.compiled.access import load
 from nova_mpi.compiled.jit import inline
 from nova_mpi.compiled.lanes import Vector
 from nova_mpi.compiled.native import items, prefetch
-from nova_mpi.compiled.simd import flip, load, where
+from nova_mpi.compiled.simd import flip, where
 
 ALL = 0xFF
 CELLS = np.arange(8, dtype=np.uint32)
@@ -67,13 +68,6 @@ def prefetch_neighbours(neighbours: Neighbours, row: int) -> None:
 def beside(neighbours: Neighbours, row: int, axis: int) -> tuple[int, int]:
     """The octs below and beyond along an axis."""
     return neighbour(neighbours, row, -stride(axis)), neighbour(neighbours, row, stride(axis))
-
-
-@inline
-def live_around(neighbours: Neighbours, place: int) -> int:
-    """Bit `FIRST_SIBLING` + step is set if the neighbour at that step is live."""
-    shift = np.uint64(place) % np.uint64(64) - np.uint64(FIRST_SIBLING)
-    return np.int64(neighbours.live[np.uint64(place) >> np.uint64(6)] >> shift)  # type: ignore[return-value]
 
 
 @inline

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from nova_mpi.compiled.access import load, store, write
 from nova_mpi.compiled.jit import inline, kernel, routine
 from nova_mpi.compiled.native import aligned, items
-from nova_mpi.compiled.runs import write
-from nova_mpi.compiled.simd import count_lanes, less_than, load, packed, shuffler, store, where
+from nova_mpi.compiled.simd import count_lanes, less_than, packed, shuffler, where
 from nova_mpi.domain.hilbert import ranks_of_cell
 from nova_mpi.mesh.families import Families, grow, no_cells, oct_in, set_oct
 from nova_mpi.mesh.ghosts import list_ghosts, rows_before, touches
@@ -75,10 +75,8 @@ def _held(level: Level, split: np.ndarray) -> np.ndarray:
     if len(cuts) > 1 or owners[0] != rank:
         touched = no_cells(len(faces))
         for row in range(1, len(codes)):
-            wanted, ours = (
-                oct_in(cells, seat[row]),
-                ALL * (owners[np.uint32(stretches[row, 0])] == rank),
-            )
+            wanted = oct_in(cells, seat[row])
+            ours = ALL * (owners[np.uint32(stretches[row, 0])] == rank)
             if stretches[row, 0] != stretches[row, 1] and wanted:
                 ours = 0
                 for cell in range(8):
@@ -172,12 +170,8 @@ def _link_octs(
 def _two_planes(slab: tuple[Any, Any]) -> tuple[Any, Any]:
     """The 4² entries in the lower and in the upper lanes along x, as two values each."""
     inner, outer = slab
-    y0, y1, y2, y3 = (
-        _upper_lines(*outer),
-        _lower_lines(*inner),
-        _upper_lines(*inner),
-        _lower_lines(*outer),
-    )
+    y0, y3 = _upper_lines(*outer), _lower_lines(*outer)
+    y1, y2 = _lower_lines(*inner), _upper_lines(*inner)
     return (
         (_lower_halves(y0, y1), _lower_halves(y2, y3)),
         (_upper_halves(y0, y1), _upper_halves(y2, y3)),

@@ -4,10 +4,10 @@ from math import ceil
 
 import numpy as np
 
+from nova_mpi.compiled.access import at_least, load, read, write
 from nova_mpi.compiled.jit import kernel
 from nova_mpi.compiled.native import tables
-from nova_mpi.compiled.runs import read, write
-from nova_mpi.compiled.simd import at_least, count_lanes, load, nonzero, packed, where
+from nova_mpi.compiled.simd import count_lanes, nonzero, packed, where
 from nova_mpi.mesh.families import grow, no_cells, oct_in, set_oct
 from nova_mpi.mesh.fields import MARKS, PARENTS, SPLIT
 from nova_mpi.mesh.ghosts import list_straddlers

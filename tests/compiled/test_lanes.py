@@ -5,9 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
+from nova_mpi.compiled.access import at_least, load_integers, read, store, write
 from nova_mpi.compiled.jit import kernel
-from nova_mpi.compiled.runs import read, write
-from nova_mpi.compiled.simd import at_least, load_integers, store
 
 
 @kernel

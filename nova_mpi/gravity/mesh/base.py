@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from nova_mpi.compiled.access import load_integers, store
 from nova_mpi.compiled.jit import kernel
 from nova_mpi.compiled.native import items
-from nova_mpi.compiled.simd import add_product, load_integers, store
+from nova_mpi.compiled.simd import add_product
 from nova_mpi.mesh.level import Level, new_field
 from nova_mpi.mesh.octs import decode
 from nova_mpi.parallel.comm import Comm

@@ -9,19 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nova_mpi.compiled.access import load, peek, read, store
 from nova_mpi.compiled.jit import inline, routine
 from nova_mpi.compiled.lanes import Integers, Vector
 from nova_mpi.compiled.native import items, prefetch
-from nova_mpi.compiled.runs import peek, read
-from nova_mpi.compiled.simd import (
-    deinterleave,
-    load,
-    magnitude,
-    permute,
-    shuffler,
-    store,
-    to_floats,
-)
+from nova_mpi.compiled.simd import deinterleave, magnitude, permute, shuffler, to_floats
 from nova_mpi.mesh.octs import FIRST_SIBLING, Neighbours
 
 BATCH = 64  # so that one integer is a mask of it

@@ -2,21 +2,11 @@
 
 import numpy as np
 
+from nova_mpi.compiled.access import load_integers, read, store
 from nova_mpi.compiled.jit import inline, kernel, routine
 from nova_mpi.compiled.lanes import Vector
 from nova_mpi.compiled.native import aligned, clear, items, tables
-from nova_mpi.compiled.runs import read
-from nova_mpi.compiled.simd import (
-    above,
-    largest,
-    less_than,
-    load_integers,
-    maximum,
-    rint,
-    splat,
-    store,
-    where,
-)
+from nova_mpi.compiled.simd import above, largest, less_than, maximum, rint, splat, where
 from nova_mpi.core.particles import Particles
 from nova_mpi.gravity.mesh.clouds import (
     BATCH,

@@ -2,21 +2,11 @@
 
 import numpy as np
 
+from nova_mpi.compiled.access import load, peek_four, store, store_interleaved
 from nova_mpi.compiled.jit import inline, kernel
 from nova_mpi.compiled.lanes import Vector
 from nova_mpi.compiled.native import items, prefer_huge_pages, prefetch, tables
-from nova_mpi.compiled.runs import peek_four
-from nova_mpi.compiled.simd import (
-    above,
-    add_product,
-    flip,
-    load,
-    splat,
-    store,
-    store_interleaved,
-    total,
-    where,
-)
+from nova_mpi.compiled.simd import above, add_product, flip, splat, total, where
 from nova_mpi.gravity.mesh.clouds import BATCH, GROUPS, Clouds, octs_of, shares_of
 from nova_mpi.mesh.level import Level
 from nova_mpi.mesh.octs import Neighbours, beside, coming, prefetch_neighbours, upper

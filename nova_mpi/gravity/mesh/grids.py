@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nova_mpi.compiled.access import load, store
 from nova_mpi.compiled.jit import inline, kernel, lean_routine
 from nova_mpi.compiled.native import tables
-from nova_mpi.compiled.simd import above, flip, load, maximum, splat, store, total, where
+from nova_mpi.compiled.simd import above, flip, maximum, splat, total, where
 from nova_mpi.gravity.mesh.grid_halos import BLACK, BOTH, CUT, colour_of, grid_halos
 from nova_mpi.mesh.level import Level
 from nova_mpi.mesh.octs import across, beside

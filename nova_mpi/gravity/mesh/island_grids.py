@@ -7,18 +7,10 @@ which rank finds it.
 
 import numpy as np
 
+from nova_mpi.compiled.access import load, store
 from nova_mpi.compiled.jit import inline, routine
 from nova_mpi.compiled.native import items
-from nova_mpi.compiled.simd import (
-    count_lanes,
-    largest,
-    load,
-    magnitude,
-    maximum,
-    nonzero,
-    splat,
-    store,
-)
+from nova_mpi.compiled.simd import count_lanes, largest, magnitude, maximum, nonzero, splat
 from nova_mpi.gravity.mesh.grid_halos import BLACK, colour_of
 from nova_mpi.gravity.mesh.grids import (
     COARSE_CELL,
@@ -100,7 +92,8 @@ def coarsen(
 ) -> Grids:
     """Coarsens an island until no cell is active, in the arrays of `space`.
 
-    If there are finer grids `above` these, the first one's region is `given`, by slot.
+    If there are finer grids `above` these, the first one's region is `given`, by slot. The second
+    grid is listed before the loop, since the first takes its links from it.
     """
     room, links, diagonal = _room(len(slots)), space.links, space.inverse_diagonal
     places, region = np.empty(room, np.int64), np.empty((room, 16), np.float32)

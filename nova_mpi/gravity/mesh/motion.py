@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nova_mpi.compiled.access import load, peek, poke_four, read, store, write
 from nova_mpi.compiled.jit import inline, kernel, routine
 from nova_mpi.compiled.lanes import Integers, Vector
 from nova_mpi.compiled.native import items
-from nova_mpi.compiled.runs import peek, poke_four, read, write
 from nova_mpi.compiled.simd import (
     above,
     add_product,
@@ -20,14 +20,12 @@ from nova_mpi.compiled.simd import (
     first_bit,
     first_lanes,
     largest,
-    load,
     magnitude,
     maximum,
     minimum,
     nonzero,
     permute,
     splat,
-    store,
     to_floats,
     to_integers,
     total,

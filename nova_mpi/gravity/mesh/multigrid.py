@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from nova_mpi.compiled.access import load, store
 from nova_mpi.compiled.jit import inline, kernel, lean_routine
 from nova_mpi.compiled.lanes import Vector
 from nova_mpi.compiled.native import items, tables
@@ -17,11 +18,9 @@ from nova_mpi.compiled.simd import (
     add_product,
     flip,
     largest,
-    load,
     magnitude,
     maximum,
     splat,
-    store,
     total,
     where,
 )

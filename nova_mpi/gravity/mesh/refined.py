@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from nova_mpi.compiled.access import load, load_integers, store
 from nova_mpi.compiled.jit import inline, kernel, routine
 from nova_mpi.compiled.lanes import Vector
 from nova_mpi.compiled.native import empty_field, prefetch, tables
@@ -16,12 +17,9 @@ from nova_mpi.compiled.simd import (
     add_product,
     flip,
     largest,
-    load,
-    load_integers,
     magnitude,
     maximum,
     splat,
-    store,
     where,
 )
 from nova_mpi.gravity.mesh import multigrid

@@ -9,18 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nova_mpi.compiled.access import load_at, store_at
 from nova_mpi.compiled.jit import inline, kernel
-from nova_mpi.compiled.simd import (
-    above,
-    count_lanes,
-    load_at,
-    packed,
-    splat,
-    sqrt,
-    store_at,
-    total,
-    where,
-)
+from nova_mpi.compiled.simd import above, count_lanes, packed, splat, sqrt, total, where
 from nova_mpi.gravity.tree.columns import SUPPORT, WEIGHT
 from nova_mpi.gravity.tree.octree import FAR, Octree
 from nova_mpi.gravity.tree.pair import potential_by_length, weight

@@ -9,20 +9,10 @@ from math import pi
 
 import numpy as np
 
+from nova_mpi.compiled.access import add_rounded_at, load, load_at
 from nova_mpi.compiled.jit import inline, kernel
 from nova_mpi.compiled.lanes import Vector
-from nova_mpi.compiled.simd import (
-    above,
-    add_rounded_at,
-    lane,
-    load,
-    load_at,
-    magnitude,
-    maximum,
-    splat,
-    total,
-    where,
-)
+from nova_mpi.compiled.simd import above, lane, magnitude, maximum, splat, total, where
 from nova_mpi.core.particles import POSITION_BITS, Particles
 from nova_mpi.gravity.tree.pair import CLOUD_MEAN_SQUARE, cloud_transform
 from nova_mpi.gravity.tree.settings import REACH_IN_CELLS

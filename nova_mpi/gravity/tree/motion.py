@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nova_mpi.compiled.access import add_rounded_xyz, load_xyz
 from nova_mpi.compiled.jit import kernel
-from nova_mpi.compiled.simd import add_rounded_xyz, load_xyz
 from nova_mpi.core.particles import POSITION_BITS, Particles
 from nova_mpi.gravity.solver import LEVELS
 from nova_mpi.gravity.tree.columns import COST, FORCE, OWN_SUPPORT

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nova_mpi.compiled.access import load_at
 from nova_mpi.compiled.jit import inline, kernel
 from nova_mpi.compiled.simd import (
     above,
     first_lanes,
     largest,
-    load_at,
     magnitude,
     maximum,
     splat,

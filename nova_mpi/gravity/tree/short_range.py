@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nova_mpi.compiled.access import load_at
 from nova_mpi.compiled.jit import inline, kernel
-from nova_mpi.compiled.simd import above, load_at, maximum, splat, total, where
+from nova_mpi.compiled.simd import above, maximum, splat, total, where
 from nova_mpi.gravity.tree.columns import FACTOR, SUPPORT, WEIGHT
 from nova_mpi.gravity.tree.octree import Octree
 from nova_mpi.gravity.tree.pair import (

@@ -5,19 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nova_mpi.compiled.access import load_at, store_at
 from nova_mpi.compiled.jit import inline, kernel, routine
 from nova_mpi.compiled.lanes import Vector
 from nova_mpi.compiled.simd import (
     above,
     count_lanes,
     first_lanes,
-    load_at,
     maximum,
     nonzero,
     packed,
     splat,
     sqrt,
-    store_at,
 )
 from nova_mpi.domain.hilbert import rank_of_key
 from nova_mpi.gravity.tree.cells import AROUND, beside

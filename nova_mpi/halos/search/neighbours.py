@@ -2,18 +2,10 @@
 
 import numpy as np
 
+from nova_mpi.compiled.access import load_at, store_at
 from nova_mpi.compiled.jit import inline, kernel
 from nova_mpi.compiled.lanes import Vector
-from nova_mpi.compiled.simd import (
-    above,
-    count_lanes,
-    load_at,
-    magnitude,
-    packed,
-    splat,
-    store_at,
-    where,
-)
+from nova_mpi.compiled.simd import above, count_lanes, magnitude, packed, splat, where
 from nova_mpi.halos.search.boxes import Boxes, diagonal2, distance2, gap2, skip
 
 _R2, _CLOSE_R2 = 3, 4  # rows of the candidates' table, after x, y and z

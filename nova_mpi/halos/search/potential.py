@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from nova_mpi.compiled.access import load_at, store_at
 from nova_mpi.compiled.jit import inline, kernel
-from nova_mpi.compiled.simd import load_at, splat, sqrt, store_at, total
+from nova_mpi.compiled.simd import splat, sqrt, total
 from nova_mpi.halos.search.boxes import Boxes, diagonal2, skip
 
 OPENING_ANGLE = 0.5  # a node's half-diagonal over its distance; potentials are good to about 0.5%
