@@ -54,7 +54,8 @@ def time_run(options: argparse.Namespace, file: Path, ranks: int, scratch: Path)
     figures: dict[str, Any] = {"ranks": ranks}
     if options.cold:
         with tempfile.TemporaryDirectory(dir=scratch) as cache:
-            figures["compile"] = launch(warm_up, NOVA_MPI_CACHE=cache).seconds - empty.seconds
+            cold = launch(warm_up, NOVA_MPI_CACHE=cache, XDG_CACHE_HOME=cache)  # both are read
+            figures["compile"] = cold.seconds - empty.seconds
 
     output = scratch / f"nova-{ranks}"
     arguments = [file, *_settings(options, output)]
