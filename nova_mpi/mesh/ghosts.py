@@ -5,7 +5,7 @@ import numpy as np
 from nova_mpi.compiled.jit import inline, routine
 from nova_mpi.mesh.octs import ALL_AROUND, Neighbours, neighbour
 from nova_mpi.parallel.comm import RANK, SIZE
-from nova_mpi.parallel.halo import Halo, group_by_rank, note
+from nova_mpi.parallel.halo import Halo, group_by_rank, note, select_rows
 from nova_mpi.parallel.messages import RECEIVE, SEND
 
 
@@ -65,20 +65,13 @@ def list_ghosts(
 
 
 @routine
-def rows_before(end: int, halo: Halo) -> Halo:
-    """The part of a halo that has the rows below `end`."""
-    rows, starts, count = (
-        np.empty(len(halo.rows), np.uint32),
-        np.empty(halo.starts.shape, np.int64),
-        0,
-    )
-    for side in range(2):
-        starts[side, 0] = count
-        for rank in range(halo.line[SIZE]):
-            for row in halo.rows[halo.starts[side, rank] : halo.starts[side, rank + 1]]:
-                rows[count] = row
-                count += row < end
-            starts[side, rank + 1] = count
+def without_shell(halo: Halo, shell: int, size: int) -> Halo:
+    """For a level of `size` rows, whose shell starts at the row `shell`."""
+    live_row = np.empty(size, np.uint32)
+    for row in halo.rows:
+        live_row[row] = row if row < shell else 0
+    rows, starts = np.empty(len(halo.rows), np.uint32), np.empty(halo.starts.shape, np.int64)
+    count = select_rows(halo.rows, halo.starts, live_row, rows, starts, np.int64(0))
     return Halo(rows[:count], starts, halo.line)
 
 

@@ -10,7 +10,7 @@ from nova_mpi.compiled.native import aligned, items
 from nova_mpi.compiled.simd import count_lanes, less_than, packed, shuffler, where
 from nova_mpi.domain.hilbert import ranks_of_cell
 from nova_mpi.mesh.families import Families, grow, no_cells, oct_in, set_oct
-from nova_mpi.mesh.ghosts import list_ghosts, rows_before, touches
+from nova_mpi.mesh.ghosts import list_ghosts, touches, without_shell
 from nova_mpi.mesh.level import VOID, Level, hash_table
 from nova_mpi.mesh.octs import (
     ALL,
@@ -53,7 +53,7 @@ def subdivide(level: Level, split: np.ndarray) -> Level:
     children, table = np.zeros(size, np.uint32), hash_table(codes)
     return Level(
         level.number + 1, shell, codes, neighbours, families, parent_cell, live, stretches,
-        children, table, own, own_live, peers, halo, rows_before(shell, halo), domain,
+        children, table, own, own_live, peers, halo, without_shell(halo, shell, size), domain,
     )  # fmt: skip
 
 
