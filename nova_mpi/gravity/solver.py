@@ -80,7 +80,7 @@ class Solver(Protocol):
 
     def push(self, step: Step) -> int:
         """Kicks and drifts a level's particles. Returns how many steps the next level takes
-        within this one: 1, 2, or 0 if there is no such level."""
+        within this one, or 0 if there is no such level."""
 
     def end_base_step(self) -> Totals: ...
 

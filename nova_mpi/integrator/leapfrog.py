@@ -1,11 +1,12 @@
 """The kick-drift-kick leapfrog, on a hierarchy of time steps.
 
 With p = a² dx/dt and ∇²φ = δ, the equations are dx/dt = p / a² and dp/dt = −3/2 Ωm ∇φ / a.
-A level kicks and drifts its own particles, and then lets the next level take one step or two.
+A level kicks and drifts its own particles, and then lets the next level take one step or more.
 One force gives the half kick that ends a particle's last step and the one that starts its next.
 """
 
 from dataclasses import asdict, dataclass, field, replace
+from itertools import pairwise
 from math import isfinite, log, sqrt
 from typing import Any, NamedTuple
 
@@ -118,18 +119,22 @@ class Leapfrog:
         drift = cosmology.drift_factor(a, a_end)
         step = Step(level, top, last, a, a_end, since, self._closing, opening, drift)
         steps = self.gravity.push(step)
-        if steps == 2:
-            self._step(level + 1, a, a_half, top, last=False)
-            self._step(level + 1, a_half, a_end, level + 1, last=True)
-        elif steps == 1:
-            self._step(level + 1, a, a_end, top, last=True)
-        else:
+        for i, (start, end) in enumerate(pairwise(_divide(a, a_end, steps) if steps else ())):
+            self._step(level + 1, start, end, level + 1 if i else top, last=i == steps - 1)
+        if not steps:
             # Particles may yet arrive from finer levels, on other ranks.
             kicked_to[level + 1 :] = [0.0] * (LEVELS - level - 1)
             for n, steps in enumerate(self.gravity.schedule[level + 1 :], level + 1):
-                a = _middle(a, a_end) if steps == 2 else a
+                a = _divide(a, a_end, steps)[-2]
                 kicked_to[n] = _middle(a, a_end)
 
 
 def _middle(a: float, a_end: float) -> float:
     return sqrt(a * a_end) if a_end > a else a
+
+
+def _divide(a: float, a_end: float, steps: int) -> tuple[float, ...]:
+    """The bounds of steps that are equal in ln a."""
+    if steps == 2:
+        return a, _middle(a, a_end), a_end
+    return *(a * (a_end / a) ** (i / steps) for i in range(steps)), a_end

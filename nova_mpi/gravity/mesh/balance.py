@@ -16,6 +16,7 @@ from nova_mpi.parallel.comm import Comm
 # The cost of one step, in the ratios measured with `benchmarks/running/speed.py`.
 PARTICLE_COST = 1
 _OCT_COST = 8
+STEP_COST = 10_000  # of a level with nothing in it
 _CUT_COST = 1000  # the messages across a cut that runs through a level
 _SHARING_COST = 15_000  # the messages and the waiting of a level whose islands are shared at all
 _MOVING_COST = 2, 300_000, 10_000  # of new cuts: in steps of the base level, besides, and by rank
@@ -44,8 +45,10 @@ class Balancer:
         self._best = np.inf  # the least imbalance since the cuts moved
         self.due = False
 
-    def observe(self, summary: Summary) -> None:
+    def observe(self, summary: Summary, steps: np.ndarray) -> None:
+        """Each level has taken so many `steps`."""
         assert self._plan
+        self._steps = steps[self._base :].astype(float)
         whole, mean = self._whole, summary.mean_work.sum()
         imbalance = (summary.most_work[:whole].sum() + summary.most_from[whole:][:1].sum()) / mean
         self._best = min(self._best, imbalance)

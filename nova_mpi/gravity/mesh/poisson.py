@@ -21,14 +21,15 @@ class PoissonSolver:
         self.outcome: Outcome = 0, 0.0  # of the last multigrid solve, on this rank
         self._base = BaseSolver(tree.comm, fft, tree.levels[tree.base])
         self._grids: dict[int, Grids | None] = {}  # of vast islands, until a level is rebuilt
-        self._previous: dict[int, np.ndarray] = {}
+        # By level: the potential at another time, and that time as a `lead`.
+        self._previous: dict[int, tuple[np.ndarray, float]] = {}
 
     def density_of_unit(self, number: int) -> float:
         """ρ/ρ̄ in a cell of the level that holds one integer unit of mass."""
         return 8.0**number / self.total_mass
 
     def end_base_step(self) -> None:
-        """Frees the earlier potentials, which only a level's second step could have used."""
+        """Frees the earlier potentials, which only a level's later steps could have used."""
         self._previous.clear()
 
     def solve(
@@ -49,8 +50,10 @@ class PoissonSolver:
         else:
             level, shares, above = tree.levels[number], tree.shares[number], number - 1
             boundary = tree.fields[above].potential
-            before = self._previous.pop(above) if lead else boundary
-            parent = refined.Parent(tree.levels[above].neighbours, boundary, before, lead)
+            other, then = self._previous.pop(above) if lead else (boundary, -1.0)
+            parent = refined.Parent(tree.levels[above].neighbours, boundary, other, -lead / then)
+            if lead and again:
+                self._previous[above] = other, lead
             potential, self.outcome = refined.solve_hosted(
                 parent,
                 level,
@@ -71,6 +74,6 @@ class PoissonSolver:
                 self.outcome = max(cycles, self.outcome[0]), max(residual, self.outcome[1])
             if again:
                 self._grids[number] = grids
-        self._previous[number] = last
+        self._previous[number] = last, -1.0
         tree.fields[number] = Fields(codes, potential, detail, marks)
         return potential, last if is_new else last[:0]

@@ -15,7 +15,7 @@ from nova_mpi.domain.stretches import Domain
 from nova_mpi.gravity.mesh import balance
 from nova_mpi.gravity.mesh.deposit import NO_MARKS, deposit, mass_unit
 from nova_mpi.gravity.mesh.forces import MOST_OCTS, force_field
-from nova_mpi.gravity.mesh.limits import level_limits, longest_base_step, subcycles
+from nova_mpi.gravity.mesh.limits import Pace, level_limit
 from nova_mpi.gravity.mesh.motion import AWAITING_KICK, Push, push_particles
 from nova_mpi.gravity.mesh.poisson import PoissonSolver
 from nova_mpi.gravity.mesh.settling import settle
@@ -39,7 +39,11 @@ class _Past:
     """What the last base step has left for the next."""
 
     speed: float = 0.0
+    span: float = 0.0
+    # By level. No level counts as slower than a coarser one.
+    speeds: list[float] = field(default_factory=lambda: [inf] * LEVELS)
     peak_density: list[float] = field(default_factory=lambda: [0.0] * LEVELS)
+    costs: list[float] = field(default_factory=lambda: [1.0] * LEVELS)  # of one step
     # Down to this level all ranks step together, and can share islands that are too large for one.
     together: int = LEVELS
 
@@ -59,6 +63,7 @@ class MeshSolver:
         self.comm = comm = store.comm
         self.parameters, self.base = parameters, parameters.mesh.base_level
         self._box, self._store, self._rule = box, store, rule
+        self._deepest = parameters.mesh.max_level if rule.refines else self.base
         self._fft = make_fft(comm, 2**self.base, parameters.mesh.fft)
         self._unit = mass_unit(comm, self.particles)
         keep_memory_tight(store.size)
@@ -66,7 +71,8 @@ class MeshSolver:
         self.schedule: list[int] = []
         self._balancer = balance.Balancer(comm, self.base, parameters.time.subcycle)
         self._census = Census(self.base, 0, 1.0, 0)
-        self._first_row, self._lead = [0] * (LEVELS + 1), [0.0] * (LEVELS + 1)
+        self._first_row = [0] * (LEVELS + 1)
+        self._steps: dict[int, Step] = {}  # the latest of each level
         self._open: list[tuple[Level, np.ndarray]] = []  # with peers, and their split cells
         self._poisson: PoissonSolver
         fields = {}
@@ -110,7 +116,7 @@ class MeshSolver:
         self.watch.charge("domain")
 
     def longest_step(self, a: float) -> float:
-        return longest_base_step(self._limits(a), self.parameters.time.subcycle)
+        return self._pace(a).base_step(self._past.span)
 
     def begin_base_step(self) -> None:
         self.tree.drop_levels_below(self.base)
@@ -128,7 +134,7 @@ class MeshSolver:
         force, child = self._compute_force(step, particles, home)
         staying = self._kick_and_drift(step, particles, home, force, child)
         self._first_row[number + 1] = start + staying
-        self._lead[number + 1] = log(step.a_end / step.a) / 2 / step.since if step.since else 0.0
+        self._steps[number] = step
         return self.schedule[number + 1] if child else 0
 
     def end_base_step(self) -> Totals:
@@ -140,13 +146,16 @@ class MeshSolver:
         summary = tally.summarize(self.comm, octs, self.parameters.gravity)
         large = np.flatnonzero(summary.octs > 2 * Tree.LARGEST_HOSTED)
         together = int(large.max(initial=self.base + 1))
-        self._past = _Past(summary.speed, summary.peak_density.tolist(), together)
+        speeds, steps = np.maximum.accumulate(summary.speeds).tolist(), np.cumprod(self.schedule)
+        costs = (summary.work / steps + balance.STEP_COST).tolist()
+        span, density = log(tally.a_end / tally.a), summary.peak_density.tolist()
+        self._past = _Past(speeds[-1], span, speeds, density, costs, together)
 
         imbalance, work = self._census[2:]
         if tally.a_end > tally.a:
             imbalance, work = summary.imbalance, sum(tally.work)
             self._work_since_sort += work
-            self._balancer.observe(summary)
+            self._balancer.observe(summary, steps)
         deepest = int(np.flatnonzero(summary.octs)[-1])
         self._census = Census(deepest, 8 * int(summary.octs.sum()), imbalance, work)
         self.watch.charge("domain")
@@ -156,14 +165,21 @@ class MeshSolver:
         return self._census
 
     def _schedule(self, step: Step) -> list[int]:
-        deepest = self.parameters.mesh.max_level if self._rule.refines else self.base
-        span = log(step.a_end / step.a) if self.parameters.time.subcycle else 0.0
-        return subcycles(self._limits(step.a), span, deepest)
+        """A level that does not exist yet has no known limit, and takes two steps."""
+        span = log(step.a_end / step.a)
+        known = [1] * self.base + self._pace(step.a).schedule(span)
+        return known + [2 if span and self.parameters.time.subcycle else 1] * (LEVELS - len(known))
 
-    def _limits(self, a: float) -> dict[int, float]:
-        peaks = enumerate(self._past.peak_density)
-        density = {n: peak for n, peak in peaks if peak or n == self.base}
-        return level_limits(self.parameters.time, self._box.cosmology, a, self._past.speed, density)
+    def _pace(self, a: float) -> Pace:
+        past, settings, cosmology = self._past, self.parameters.time, self._box.cosmology
+        levels = range(self.base, int(np.flatnonzero(past.peak_density).max(initial=self.base)) + 1)
+        limits = [
+            level_limit(
+                settings, cosmology, a, n, min(past.speeds[n], past.speed), past.peak_density[n]
+            )
+            for n in levels
+        ]
+        return Pace(settings, limits, past.costs[levels.start : levels.stop])
 
     def _close_levels(self, coarsest: int) -> None:
         """Ends the last step of a level and of all below it."""
@@ -188,7 +204,7 @@ class MeshSolver:
         Neighbours exchange three messages: masses, potentials and forces.
         """
         tree, tally, watch, number = self.tree, self._tally, self.watch, step.level
-        level, refines = tree.levels[number], number + 1 < len(self.schedule)
+        level, refines = tree.levels[number], number < self._deepest
         if level.size > MOST_OCTS:
             raise NovaError(
                 f"one rank holds {level.size:,} octs of level {number}, and can address only "
@@ -197,7 +213,8 @@ class MeshSolver:
         contents = self._deposit(level, particles, home, step.a, refines)
         watch.charge("deposit")
 
-        lead = self._lead[number] if number == step.top else 0.0
+        parent = self._steps[number - 1] if self.base < number == step.top else step
+        lead = log(step.a / parent.a) / parent.since if parent.since else 0.0
         together = number <= self._past.together
         fields = self._poisson.solve(number, contents.mass, lead, not step.last, together)
         residual = self._poisson.outcome[1]
@@ -261,7 +278,7 @@ class MeshSolver:
         staying, kinetic, speed, strays = push_particles(
             particles, home, push, level.neighbours, force, children, finer
         )
-        tally.speed = max(tally.speed, speed)
+        tally.speeds[number] = max(tally.speeds[number], speed)
         tally.kinetic += kinetic if top == self.base else 0.0
         tally.checksum += kinetic
         tally.strays += strays

@@ -17,9 +17,10 @@ class Summary(NamedTuple):
     """Over all ranks. Arrays go by level."""
 
     totals: Totals
-    speed: float
+    speeds: np.ndarray
     peak_density: np.ndarray
     octs: np.ndarray
+    work: np.ndarray
     mean_work: np.ndarray
     most_work: np.ndarray
     most_from: np.ndarray  # the most work of any rank on a level and all below it
@@ -35,7 +36,7 @@ class Tally:
 
     a: float = 0.0
     a_end: float = 0.0
-    speed: float = 0.0
+    speeds: list[float] = field(default_factory=lambda: [0.0] * LEVELS)  # of those that it kicks
     peak_density: list[float] = field(default_factory=lambda: [0.0] * LEVELS)
     work: list[int] = field(default_factory=lambda: [0] * LEVELS)
     kinetic: float = 0.0  # Σ m p² and −½ ∫ |∇φ|², at the step's start
@@ -51,13 +52,12 @@ class Tally:
         )
         work_from = np.cumsum(self.work[::-1])[::-1]
         maxima = comm.max(
-            [self.speed, bool(self.failure), *self.peak_density, *self.work, *work_from]
+            [bool(self.failure), *self.speeds, *self.peak_density, *self.work, *work_from]
         )
         kinetic, potential, checksum, strays = sums[:4].tolist()
-        speed, failed = maxima[:2].tolist()
         if not isfinite(checksum):
             kinetic = nan
-        elif failed:
+        elif maxima[0]:
             a, number, residual = min(filter(None, comm.allgather(self.failure)))
             raise NovaError(
                 f"level {number} at a = {a:.6g}: multigrid did not converge in "
@@ -70,6 +70,8 @@ class Tally:
                 "lower time.courant if this recurs"
             )
         all_octs, work = sums[4:].reshape(2, LEVELS)
-        density, most_work, most_from = maxima[2:].reshape(3, LEVELS)
+        speeds, density, most_work, most_from = maxima[1:].reshape(4, LEVELS)
         totals = Totals(kinetic, potential)
-        return Summary(totals, speed, density, all_octs, work / comm.size, most_work, most_from)
+        return Summary(
+            totals, speeds, density, all_octs, work, work / comm.size, most_work, most_from
+        )
