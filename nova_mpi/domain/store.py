@@ -4,8 +4,8 @@ from math import prod
 
 import numpy as np
 
-from nova_mpi.compiled.jit import inline, kernel
-from nova_mpi.compiled.native import address_of, copy_memory
+from nova_mpi.compiled.jit import kernel
+from nova_mpi.compiled.native import address_of, copy_memory, items, pointer, prefetch
 from nova_mpi.core.particles import Particles
 from nova_mpi.domain.hilbert import ranks_of_positions
 from nova_mpi.parallel.comm import Comm
@@ -13,6 +13,8 @@ from nova_mpi.parallel.halo import sort_into_groups
 
 _COLUMNS = {name: i for i, name in enumerate((*Particles._fields, "home"))}
 _BATCH = 1 << 18  # particles that a rank sends at a time, which bounds the buffers
+_SPREAD = (np.arange(256)[:, None] >> np.arange(8) & 1) @ 8 ** np.arange(8)  # bit k goes to 3k
+_AHEAD = 32  # rows that a sort calls for before it needs them
 _SLACK = 1.25  # spare rows cost no memory until they are used
 
 
@@ -89,9 +91,7 @@ class ParticleStore:
         # Into new arrays, which also frees the rows of the particles that have left.
         for i in range(len(self._columns) - 1):
             ordered = np.empty_like(self._columns[i])
-            for start in range(0, self.size, _BATCH):
-                batch = slice(start, min(start + _BATCH, self.size))
-                self._columns[i].take(order[batch], axis=0, out=ordered[batch], mode="clip")
+            _take_rows(_as_bytes(self._columns[i]), order, _as_bytes(ordered))
             self._columns[i] = ordered
         self._view_bytes()
 
@@ -103,11 +103,28 @@ class ParticleStore:
         self._view_bytes()
 
     def _view_bytes(self) -> None:
-        """As rows of bytes, the columns all have one type, and a kernel can loop over them."""
-        position, *others, home = (
-            np.ndarray((len(c), c.itemsize * prod(c.shape[1:])), np.uint8, c) for c in self._columns
-        )
+        position, *others, home = map(_as_bytes, self._columns)
         self._tables = (position, home, *others)
+
+
+def _as_bytes(column: np.ndarray) -> np.ndarray:
+    """As rows of bytes, the columns all have one type, and one kernel serves them all."""
+    return np.ndarray((len(column), column.itemsize * prod(column.shape[1:])), np.uint8, column)
+
+
+@kernel
+def _take_rows(table: np.ndarray, order: np.ndarray, taken: np.ndarray) -> None:
+    width = table.shape[1]
+    for i in range(len(order) if width else 0):
+        prefetch(table, width * order[min(i + _AHEAD, len(order) - 1)])
+        target, source = address_of(taken) + i * width, address_of(table) + order[i] * width
+        if width == 12:  # a copy of known length needs no call
+            for k in range(3):
+                pointer(target, np.uint32)[k] = pointer(source, np.uint32)[k]
+        elif width == 1:
+            items(taken)[i] = items(table)[order[i]]
+        else:
+            copy_memory(target, source, width)
 
 
 @kernel
@@ -144,15 +161,6 @@ def _unpack(
         column += width
 
 
-@inline
-def _spread(x: int) -> int:
-    """Puts two zeros before each of 16 bits."""
-    x = (x | x << 16) & 0x0000FF0000FF
-    x = (x | x << 8) & 0x00F00F00F00F
-    x = (x | x << 4) & 0x0C30C30C30C3
-    return (x | x << 2) & 0x249249249249
-
-
 @kernel
 def _sort_keys(position: np.ndarray, level: np.ndarray) -> np.ndarray:
     """The level, as much of the Morton key as fits, and the row, in one integer."""
@@ -163,6 +171,7 @@ def _sort_keys(position: np.ndarray, level: np.ndarray) -> np.ndarray:
     for i in range(len(position)):
         morton = 0
         for axis in range(3):
-            morton = morton << 1 | _spread(np.int64(position[i, axis]) >> 16)
+            x = items(position)[3 * i + axis]
+            morton = morton << 1 | _SPREAD[x >> 24] << 24 | _SPREAD[x >> 16 & 0xFF]
         keys[i] = (np.int64(level[i]) << 58 | morton << 10) >> row_bits << row_bits | i
     return keys

@@ -75,19 +75,28 @@ class PencilFFT:
         self.mode_block = self._along_x[comm.rank]
 
     def forward(self, field: np.ndarray) -> np.ndarray:
-        modes = scipy.fft.rfft(field, axis=2)
+        held = [field]  # so that the transform can free it
         del field
-        modes = redistribute(self.comm, modes, self._along_z, self._along_y)
-        modes = scipy.fft.fft(modes, axis=1, overwrite_x=True)
-        modes = redistribute(self.comm, modes, self._along_y, self._along_x)
-        return scipy.fft.fft(modes, axis=0, overwrite_x=True)
+        return scipy.fft.fft(self.to_lines(held.pop()), axis=0, overwrite_x=True)
 
     def backward(self, modes: np.ndarray) -> np.ndarray:
-        modes = scipy.fft.ifft(modes, axis=0, overwrite_x=True)
-        modes = redistribute(self.comm, modes, self._along_x, self._along_y)
-        modes = scipy.fft.ifft(modes, axis=1, overwrite_x=True)
-        modes = redistribute(self.comm, modes, self._along_y, self._along_z)
-        return scipy.fft.irfft(modes, self.real.n, axis=2)
+        held = [scipy.fft.ifft(modes, axis=0, overwrite_x=True)]
+        del modes
+        return self.from_lines(held.pop())
+
+    def to_lines(self, field: np.ndarray) -> np.ndarray:
+        """Transforms along z and y alone. The result is laid out as the modes, and spans x."""
+        lines = scipy.fft.rfft(field, axis=2)
+        del field
+        lines = redistribute(self.comm, lines, self._along_z, self._along_y)
+        lines = scipy.fft.fft(lines, axis=1, overwrite_x=True)
+        return redistribute(self.comm, lines, self._along_y, self._along_x)
+
+    def from_lines(self, lines: np.ndarray) -> np.ndarray:
+        lines = redistribute(self.comm, lines, self._along_x, self._along_y)
+        lines = scipy.fft.ifft(lines, axis=1, overwrite_x=True)
+        lines = redistribute(self.comm, lines, self._along_y, self._along_z)
+        return scipy.fft.irfft(lines, self.real.n, axis=2)
 
 
 def mode_numbers(fft: FFT) -> tuple[np.ndarray, ...]:

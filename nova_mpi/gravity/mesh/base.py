@@ -1,4 +1,6 @@
-"""The base level's potential, by FFT with the Green's function of the 7-point Laplacian."""
+"""The base level's potential: between its octs and the FFT's pencils."""
+
+from functools import partial
 
 import numpy as np
 
@@ -6,10 +8,11 @@ from nova_mpi.compiled.access import load_integers, store
 from nova_mpi.compiled.jit import kernel
 from nova_mpi.compiled.native import items
 from nova_mpi.compiled.simd import add_product
+from nova_mpi.gravity.mesh.periodic import PeriodicSolver
 from nova_mpi.mesh.level import Level, new_field
 from nova_mpi.mesh.octs import decode
 from nova_mpi.parallel.comm import Comm
-from nova_mpi.parallel.fft import FFT, block_shape, mode_numbers
+from nova_mpi.parallel.fft import FFT, block_shape
 
 
 class BaseSolver:
@@ -24,19 +27,12 @@ class BaseSolver:
         self._received = comm.swap_counts(self._sent)
         self._codes = comm.exchange(level.codes[self._rows], self._sent, self._received)
         self._origin = (fft.real.block[0].start, fft.real.block[1].start)
-        n = fft.real.n
-        # Minus the Laplacian's eigenvalue is the sum of these over the axes.
-        self._eigenvalues = [
-            (2 * n * np.sin(np.pi * k.ravel() / n)) ** 2 for k in mode_numbers(fft)
-        ]
+        self._periodic = PeriodicSolver(fft)
 
     def solve(self, mass: np.ndarray, density_of_unit: float) -> np.ndarray:
         """φ on the own octs, where a cell's density is `mass` × `density_of_unit`."""
-        modes = self.fft.forward(self._to_pencil(mass, density_of_unit))
-        modes = np.ascontiguousarray(modes, np.complex64)
-        _divide_by_laplacian(modes.view(np.float32), *self._eigenvalues)
-        pencil = np.ascontiguousarray(self.fft.backward(modes), np.float32)
-        del modes
+        pencil = self._periodic.solve(partial(self._to_pencil, mass, density_of_unit))
+        pencil = np.ascontiguousarray(pencil, np.float32)
         octs = np.empty((len(self._codes), 8), np.float32)
         _copy_octs(_as_pairs(pencil), _as_pairs(octs), self._codes, self._origin, False)
         del pencil
@@ -99,14 +95,3 @@ def _copy_octs(
                 items(pencil)[index] = items(octs)[4 * i + line]
             else:
                 items(octs)[4 * i + line] = items(pencil)[index]
-
-
-@kernel
-def _divide_by_laplacian(parts: np.ndarray, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> None:
-    for i in range(len(x)):
-        for j in range(len(y)):
-            for k in range(len(z)):
-                eigenvalue = x[i] + y[j] + z[k]
-                green = np.float32(-1 / eigenvalue if eigenvalue else 0.0)
-                parts[i, j, 2 * k] *= green
-                parts[i, j, 2 * k + 1] *= green

@@ -17,6 +17,7 @@ from nova_mpi.parameters.schema import Time
 # Only so many levels below the base may take three steps. Longer steps further down lower the
 # centres of halos, and could let a fast clump with no slow outskirts leave its refined region.
 _WITH_THREES = 2
+_PRICE_OF_THREE = 1.08  # longer steps cost some accuracy, so they must save this much work
 # Above this, a particle on the edge of a level could cross its shell before a third step.
 _COURANT_FOR_THREES = 0.75
 # Threes lengthen a base step by no more than this over the last one, from which the boundary
@@ -66,7 +67,8 @@ class Pace(NamedTuple):
         return min(map(mul, self.limits, accumulate(schedule, mul)))
 
     def _cost(self, schedule: list[int]) -> float:
-        return sum(map(mul, self.costs, accumulate(schedule, mul)))
+        work = sum(map(mul, self.costs, accumulate(schedule, mul)))
+        return work * _PRICE_OF_THREE ** schedule.count(3)
 
     def _thinned(self, schedule: list[int], span: float) -> list[int]:
         """Without the steps that no level needs, beginning with the coarsest."""

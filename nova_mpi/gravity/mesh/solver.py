@@ -146,7 +146,10 @@ class MeshSolver:
         summary = tally.summarize(self.comm, octs, self.parameters.gravity)
         large = np.flatnonzero(summary.octs > 2 * Tree.LARGEST_HOSTED)
         together = int(large.max(initial=self.base + 1))
-        speeds, steps = np.maximum.accumulate(summary.speeds).tolist(), np.cumprod(self.schedule)
+        speeds, steps = (
+            np.maximum.accumulate(summary.speeds).tolist(),
+            np.cumprod([*self.schedule, *[2] * LEVELS][:LEVELS]),
+        )
         costs = (summary.work / steps + balance.STEP_COST).tolist()
         span, density = log(tally.a_end / tally.a), summary.peak_density.tolist()
         self._past = _Past(speeds[-1], span, speeds, density, costs, together)
@@ -168,7 +171,9 @@ class MeshSolver:
         """A level that does not exist yet has no known limit, and takes two steps."""
         span = log(step.a_end / step.a)
         known = [1] * self.base + self._pace(step.a).schedule(span)
-        return known + [2 if span and self.parameters.time.subcycle else 1] * (LEVELS - len(known))
+        return known + [2 if span and self.parameters.time.subcycle else 1] * (
+            self._deepest + 1 - len(known)
+        )
 
     def _pace(self, a: float) -> Pace:
         past, settings, cosmology = self._past, self.parameters.time, self._box.cosmology
