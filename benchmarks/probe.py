@@ -29,6 +29,9 @@ if TYPE_CHECKING:
     from nova_mpi.core.particles import Box, Particles
 
 
+_SOLVE_COST = 3  # the part of an oct's cost that falls on the host of its island
+
+
 class Job(NamedTuple):
     seconds: float  # from the launch to the exit
     first_step: float  # seconds from the launch to the end of the first step
@@ -117,7 +120,7 @@ def _tile(particles: "Particles", box: "Box", doublings: int) -> "tuple[Particle
 class _LevelCounter:
     """What the mesh solver does on each level, on this rank."""
 
-    NAMES = ("steps", "peers", "messages", "oct_work")
+    NAMES = ("steps", "peers", "messages", "oct_work", "solved_work", "own_solve_work")
 
     def __init__(self) -> None:
         from nova_mpi.domain import sharing
@@ -133,7 +136,13 @@ class _LevelCounter:
             level, before = solver.tree.levels[step.level], solver.comm.traffic[0]
             steps = push(solver, step)
             work = balance.oct_cost(step.level, solver.base) * len(level.own_live)
-            self._counts[step.level] += 1, len(level.peers), solver.comm.traffic[0] - before, work
+            shares = solver.tree.shares.get(step.level)
+            solves = (
+                (len(shares.slots) + len(shares.vast), len(level.own_live)) if shares else (0, 0)
+            )
+            messages = solver.comm.traffic[0] - before
+            row = 1, len(level.peers), messages, work, *(_SOLVE_COST * octs for octs in solves)
+            self._counts[step.level] += row
             return steps
 
         def timed_plan(*arguments: Any) -> sharing.Plan:

@@ -4,10 +4,11 @@ python -m benchmarks.parallel.model scaling/strong.json
 python -m benchmarks.parallel.model scaling/strong.json --target jobs/paper/nova-1024.toml \\
     --ranks 1024 --stand-in stand-in/counts.json
 
-A base step costs its work, stretched by the imbalance; a fixed time for each step of a level; the
-time that rank 0 takes to plan new cuts; a latency for each message, those within collectives
-included; and its bytes over a bandwidth. Nothing overlaps. The study's first job, on one rank, sets
-the cost of work. Its second sets that of a message, and the rest test the model.
+A base step costs its work, stretched by the imbalance; a fixed time for each step of a level, and
+more if ranks share it; the time that rank 0 takes to plan new cuts; a latency for each message,
+those within collectives included; and its bytes over a bandwidth. Nothing overlaps. The study's
+first job, on one rank, sets the cost of work. Its second sets that of sharing a step, which is
+mostly that of starting again after each wait. The rest test the model.
 
 The stand-in is a smaller job with as many particles for each base cell as the target. It treats its
 islands as if they had the target's resolution: see `--stand-in` of `scaling.py`. The closer it is
@@ -36,8 +37,15 @@ class Machine(NamedTuple):
 
     unit: float  # of work
     level_step: float
+    shared_step: float  # on top of that
     message: float
     byte: float
+
+
+def shared_steps(row: Row) -> float:
+    """Of all levels. Each holds up the ranks that take no part in it as well."""
+    steps, peers = (np.array(row[f"{name}_by_level"]) for name in ("steps", "peers"))
+    return float(np.minimum(steps, peers).max(axis=0).sum())
 
 
 def terms(row: Row, machine: Machine) -> dict[str, float]:
@@ -48,6 +56,7 @@ def terms(row: Row, machine: Machine) -> dict[str, float]:
         "Work, shared evenly": ideal,
         "Waiting for the busiest rank": ideal * (row["imbalance_of_waits"] - 1),
         "Fixed cost of levels' steps": machine.level_step * max(row["level_steps"]),
+        "Sharing them": machine.shared_step * shared_steps(row),
         "Planning cuts": max(row["planning_seconds"]),
         "Messages": machine.message * max(row["messages"]),
         "Collectives": machine.message * stages + machine.byte * max(row["collective_bytes"]),
@@ -55,11 +64,12 @@ def terms(row: Row, machine: Machine) -> dict[str, float]:
     }
 
 
-def calibrate(rows: list[Row], level_step: float, byte: float) -> Machine:
+def calibrate(rows: list[Row], level_step: float, message: float, byte: float) -> Machine:
     alone, second = rows[:2]
     unit = (alone["seconds"] - level_step * alone["level_steps"][0]) / alone["work"][0]
-    free, dear = (sum(terms(second, Machine(unit, level_step, m, byte)).values()) for m in (0, 1))
-    return Machine(unit, level_step, max(0, second["seconds"] - free) / (dear - free), byte)
+    machine = Machine(unit, level_step, 0, message, byte)
+    unexplained = second["seconds"] - sum(terms(second, machine).values())
+    return machine._replace(shared_step=max(0, unexplained) / shared_steps(second))
 
 
 def more_neighbours(found: np.ndarray, ranks: int, more_ranks: int) -> np.ndarray:
@@ -110,6 +120,7 @@ def main() -> None:
     add = parser.add_argument
     add("study", type=Path, help="of strong scaling, from one rank up")
     add("--level-step", type=float, default=0.3, help="ms for a level's step with no work")
+    add("--study-latency", type=float, default=5.0, help="µs for a message, all told, in the study")
     add("--study-bandwidth", type=float, default=1.0, help="GB/s for a rank, in the study")
     add("--target", type=Path)
     add("--stand-in", type=Path)
@@ -121,8 +132,10 @@ def main() -> None:
     if len(rows) < 2 or rows[0]["ranks"] != 1 or bool(options.target) != bool(options.stand_in):
         parser.error("the study needs a job on 1 rank and another; a target needs a stand-in")
 
-    machine = calibrate(rows, 1e-3 * options.level_step, 1e-9 / options.study_bandwidth)
-    print(f"{1e9 * machine.unit:.0f} ns a unit of work, {1e6 * machine.message:.0f} µs a message\n")
+    network = 1e-6 * options.study_latency, 1e-9 / options.study_bandwidth
+    machine = calibrate(rows, 1e-3 * options.level_step, *network)
+    print(f"{1e9 * machine.unit:.0f} ns a unit of work")
+    print(f"{1e3 * machine.shared_step:.2f} ms more for a step that ranks share\n")
     for row in rows[2:]:
         predicted = sum(terms(row, machine).values())
         print(f"{row['ranks']} ranks: predicted {predicted:.3f} s, took {row['seconds']:.3f} s")

@@ -107,12 +107,13 @@ def summarise(job: Job, steps: int) -> dict[str, Any]:
         return job.by_step(name)[:, -steps:]
 
     by_level, total = last("work_by_level"), last("work_by_level").mean(axis=0).sum()
-    # Ranks wait for each other after the particles' and the octs' part of every level's step, down
-    # to the levels whose islands are whole.
+    # Ranks wait for each other after the particles' part of every level's step, after its solve and
+    # after the rest of its octs' part, down to the levels whose islands are whole.
     path = 0.0
     for step, whole in enumerate(last("first_whole")[0]):
-        work, octs = by_level[:, step], last("oct_work_by_level")[:, step]
-        path += sum(task[:, :whole].max(axis=0).sum() for task in (octs, work - octs))
+        names = "work", "oct_work", "own_solve_work", "solved_work"
+        work, octs, own, solved = (last(f"{name}_by_level")[:, step] for name in names)
+        path += sum(task[:, :whole].max(axis=0).sum() for task in (work - octs, solved, octs - own))
         path += work[:, whole:].sum(axis=1).max()
     counts = ("work", "particles", "messages", "bytes", "level_steps", "neighbours")
     counts += ("collectives", "all_to_alls", "collective_bytes", "planning_seconds")

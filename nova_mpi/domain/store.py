@@ -95,6 +95,11 @@ class ParticleStore:
             self._columns[i] = ordered
         self._view_bytes()
 
+    def forget_homes(self) -> None:
+        """Gives their memory back, until they are next found."""
+        self._columns[-1] = np.zeros(len(self._columns[-1]), np.uint32)
+        self._view_bytes()
+
     def _reserve(self, size: int) -> None:
         self._tables = ()
         for i, column in enumerate(self._columns):

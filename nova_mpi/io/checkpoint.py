@@ -26,7 +26,7 @@ from nova_mpi.io.atomic import atomic, publish, temporary_name
 from nova_mpi.io.own_group import Record
 from nova_mpi.parallel.comm import Comm
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3  # earlier ones lack the mesh's speeds and costs by level, which have defaults
 KEPT = 2  # the newest, and one to fall back on
 
 

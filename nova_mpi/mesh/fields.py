@@ -38,7 +38,7 @@ class Fields(NamedTuple):
     codes: np.ndarray
     potential: np.ndarray  # of the last solve; NaN in an oct that is newer than that
     detail: np.ndarray  # the potential less the parent's: the next solve's first guess.
-    # The base level needs none, so there it has no rows.
+    # It is 0 in the shell, whose rows it may lack. The base level needs none, and has no rows.
     marks: np.ndarray
 
 
@@ -54,7 +54,7 @@ def inherit(
     """
     old = old or _NOTHING
     table = hash_table(old.codes) if table is None else table
-    arrays = _inherit(old, table, level.codes, level.own, level.live, is_base)
+    arrays = _inherit(old, table, level.codes, level.own, level.shell, is_base)
     return Fields(level.codes, *arrays)
 
 
@@ -64,7 +64,7 @@ def to_records(number: int, fields: Fields, rows: np.ndarray) -> np.ndarray:
     records["level"] = number
     for name, column in zip(_COLUMNS, fields, strict=True):
         if len(column):
-            records[name] = column.take(rows, axis=0)
+            records[name] = column.take(rows * (rows < len(column)), axis=0)
     return records
 
 
@@ -125,10 +125,10 @@ def _inherit(
     table: np.ndarray,
     codes: np.ndarray,
     rows: np.ndarray,
-    live: np.ndarray,
+    shell: int,
     is_base: bool,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    potential, detail = empty_field(len(codes)), empty_field(0 if is_base else len(codes))
+    potential, detail = empty_field(len(codes)), empty_field(0 if is_base else shell)
     marks = np.zeros((len(codes), MARKS), np.uint8)
     following = 0
     for row in rows:
@@ -138,10 +138,10 @@ def _inherit(
             source = table[slot_of(table, old.codes, codes[row])]
         following = source + 1 if source else following
         store(potential, row, load(old.potential, source) + _NAN_IF_NEW[min(source, 1)])
-        kept = source * (live[row] & 1)  # the void's are zero
-        if not is_base:
-            store(detail, row, load(old.detail, kept))
-        write(marks, MARKS * row, read(old.marks, MARKS * kept))
-        for column in (SPLIT, PARENTS):
-            marks[row, column] = old.marks[kept, column]
+        if row < shell:
+            if not is_base:
+                store(detail, row, load(old.detail, source * (source < len(old.detail))))
+            write(marks, MARKS * row, read(old.marks, MARKS * source))
+            for column in (SPLIT, PARENTS):
+                marks[row, column] = old.marks[source, column]
     return potential, detail, marks

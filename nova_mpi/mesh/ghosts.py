@@ -3,6 +3,8 @@
 import numpy as np
 
 from nova_mpi.compiled.jit import inline, routine
+from nova_mpi.compiled.native import items
+from nova_mpi.compiled.simd import first_bit
 from nova_mpi.mesh.octs import ALL_AROUND, Neighbours, neighbour
 from nova_mpi.parallel.comm import RANK, SIZE
 from nova_mpi.parallel.halo import Halo, group_by_rank, note, select_rows
@@ -21,20 +23,23 @@ def touches(owners: np.ndarray, first: int, last: int, rank: int) -> bool:
 def list_ghosts(
     neighbours: Neighbours,
     stretches: np.ndarray,
-    live: np.ndarray,
+    shell: int,
     owners: np.ndarray,
     line: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, Halo]:
     """`Level.own`, `own_live`, `peers` and `halo`."""
-    octs, rank, size = len(live), line[RANK], line[SIZE]
-    own, own_live, owned, living = np.empty(octs, np.uint32), np.empty(octs, np.uint32), 0, 0
-    shared, is_peer = np.zeros(octs, np.bool_), np.zeros(size, np.bool_)
+    octs, rank, size = len(stretches), line[RANK], line[SIZE]
+    own, owned, living = np.empty(octs, np.uint32), 0, 0
+    # Whether another rank touches the oct, and whether one touches any of its neighbours.
+    foreign, shared = np.zeros(octs, np.bool_), np.zeros(octs, np.bool_)
+    is_peer, ends = np.zeros(size, np.bool_), items(stretches)
     for row in range(1, octs):
-        first, last = stretches[row, 0], stretches[row, 1]
-        mine = owners[np.uint32(first)] == rank
-        own[owned], own_live[living] = row, row
-        owned, living = owned + mine, living + (mine and live[row] != 0)
+        first, last = ends[2 * row], ends[2 * row + 1]
+        mine = items(owners)[first] == rank
+        items(own)[owned] = row
+        owned, living = owned + mine, living + (mine and row < shell)
         if not mine or first != last:
+            foreign[row] = True
             for stretch in range(first, last + 1):
                 is_peer[owners[stretch]] = owners[stretch] != rank
             for step in ALL_AROUND:
@@ -52,16 +57,18 @@ def list_ghosts(
             if owner != rank:
                 count = note(pairs, count, RECEIVE * size + owner, row)
             elif shared[row]:
-                last_sent[rank] = row
-                for step in ALL_AROUND:
-                    near = neighbour(neighbours, row, step)
-                    for stretch in range(max(stretches[near, 0], 0), stretches[near, 1] + 1):
-                        other = owners[np.uint64(stretch)]
-                        if last_sent[other] != row:
-                            last_sent[other] = row
+                last_sent[rank], others = row, 0
+                for i in range(len(ALL_AROUND)):  # with no branch, which would often be mistaken
+                    others |= foreign[neighbour(neighbours, row, ALL_AROUND[i])] << i
+                while others:
+                    near = np.int64(neighbour(neighbours, row, ALL_AROUND[first_bit(others)]))
+                    others &= others - 1
+                    for stretch in range(ends[2 * near], ends[2 * near + 1] + 1):
+                        other = items(owners)[stretch]
+                        if items(last_sent)[other] != row:
+                            items(last_sent)[other] = row
                             count = note(pairs, count, SEND * size + other, row)
-    own_live = own if living == owned else own_live
-    return own[:owned], own_live[:living], peers[:known], group_by_rank(pairs[:count], line)
+    return own[:owned], own[:living], peers[:known], group_by_rank(pairs[:count], line)
 
 
 @routine

@@ -40,12 +40,11 @@ class Level(NamedTuple):
     neighbours: Neighbours
     families: Families
     parent_cell: np.ndarray  # uint32: 8 × (row on the parent level) + cell
-    live: np.ndarray  # uint8: ALL for a live oct, 0 in the shell
     stretches: np.ndarray  # (n, 2) int32: the first and last of the domain's that overlap the oct
     children: np.ndarray  # uint32: the family of each oct's children; `subdivide` sets it
     table: np.ndarray  # of `codes`, for `slot_of`
     own: np.ndarray  # uint32: the rows that this rank owns
-    own_live: np.ndarray
+    own_live: np.ndarray  # the first of those
     peers: np.ndarray  # the other ranks that touch an oct that this one holds
     halo: Halo
     live_halo: Halo  # without the shell
@@ -62,12 +61,12 @@ def root_level(comm: Comm, domain: Domain) -> Level:
     rows = np.arange(size, dtype=np.uint32)
     neighbours = Neighbours(rows.repeat(64), 64 * rows + FIRST_SIBLING, -rows.astype(np.uint64))
     stretches = np.array([[-1, -1], [0, len(domain.cuts) - 1]], np.int32)[:size]
-    codes, live = np.array([VOID, 0])[:size], np.array([0, ALL], np.uint8)[:size]
+    codes = np.array([VOID, 0])[:size]
     none, halo = rows[:0], Halo(rows[:0], np.zeros((2, 1), np.int64), comm.line)
     cells = ALL * rows.astype(np.uint64)
     families = Families(0 * rows, np.zeros((size, 6), np.uint32), cells, cells, 8 * rows)
     return Level(
-        *(1, size, codes, neighbours, families, 0 * rows, live, stretches, 0 * rows),
+        *(1, size, codes, neighbours, families, 0 * rows, stretches, 0 * rows),
         *(none, none, none, codes[:0], halo, halo, domain),
     )
 

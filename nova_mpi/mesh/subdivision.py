@@ -44,15 +44,12 @@ def subdivide(level: Level, split: np.ndarray) -> Level:
     parents, shell, size = _number_families(held, split, level.children)
     seat, kids = _create_octs(parents, shell, size, held, split)
     place, parent_cell, codes, stretches = _place_octs(level, parents, seat)
-    live = np.zeros(size, np.uint8)
-    for row in range(1, shell):
-        live[row] = ALL
     neighbours = _link_octs(level, parents, kids, shell, place)
     families = _link_families(level, parents, seat, shell)
-    own, own_live, peers, halo = list_ghosts(neighbours, stretches, live, domain.owners, line)
+    own, own_live, peers, halo = list_ghosts(neighbours, stretches, shell, domain.owners, line)
     children, table = np.zeros(size, np.uint32), hash_table(codes)
     return Level(
-        level.number + 1, shell, codes, neighbours, families, parent_cell, live, stretches,
+        level.number + 1, shell, codes, neighbours, families, parent_cell, stretches,
         children, table, own, own_live, peers, halo, without_shell(halo, shell, size), domain,
     )  # fmt: skip
 

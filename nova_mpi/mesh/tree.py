@@ -10,6 +10,7 @@ from nova_mpi.domain.stretches import Domain
 from nova_mpi.mesh.fields import RECORD, Fields, inherit, migrate, to_records
 from nova_mpi.mesh.islands import find_islands, whole_box
 from nova_mpi.mesh.level import VOID, Level, root_level
+from nova_mpi.mesh.octs import ALL
 from nova_mpi.mesh.shares import Shares
 from nova_mpi.mesh.subdivision import subdivide
 from nova_mpi.parallel.comm import Comm
@@ -34,7 +35,9 @@ class Tree:
         self.levels: dict[int, Level] = {1: root_level(comm, domain)}
         for number in range(1, base):
             level = self.levels[number]
-            self.levels[number + 1] = subdivide(level, level.live)
+            self.levels[number + 1] = subdivide(
+                level, np.where(level.codes == VOID, 0, ALL).astype("u1")
+            )
         self.fields[base] = inherit(self.levels[base], self.fields.get(base), is_base=True)
         self._islands = {base: whole_box(comm)}
         self.shares: dict[int, Shares] = {}
@@ -71,7 +74,10 @@ class Tree:
         for level in self.in_use():
             codes = np.full(level.size, VOID)
             codes[level.own] = level.codes[level.own]
-            fields[level.number] = self.fields[level.number]._replace(codes=codes)
+            kept = self.fields.pop(level.number)
+            shell = level.size - level.shell
+            detail = np.pad(kept.detail, ((0, shell), (0, 0)))  # as octs that arrive will follow it
+            fields[level.number] = kept._replace(codes=codes, detail=detail)
         _drop_below(0, self.levels, self.fields, self._islands, self.shares)
         return fields
 

@@ -87,7 +87,7 @@ class Time(Section):
     """The length of a step: the shortest that these limits allow."""
 
     courant: float = Field(default=0.65, gt=0, le=1)
-    """Cells that the fastest particle may cross along an axis in one step of its level, at its
+    """Cells that a level's fastest particle may cross along an axis in one of its steps, at its
     speed of the last base step."""
     free_fall: float = Field(default=0.5, gt=0, le=1)
     """The longest step, in free-fall times of a level's densest cell."""
@@ -96,8 +96,8 @@ class Time(Section):
     max_expansion: float = Field(default=0.08, gt=0, le=0.5)
     """The largest Δln a of a base step."""
     subcycle: bool = True
-    """Each level takes two steps to its parent's one, unless its limits let it share that. If
-    false, all share the finest's step."""
+    """Each level takes two steps to its parent's one: one where its limits allow, and three where
+    that lets coarser levels take longer ones. If false, all share the finest's step."""
 
 
 class Output(Section):

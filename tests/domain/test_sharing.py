@@ -80,7 +80,7 @@ def test_a_clump_and_its_margin_go_to_one_rank_and_the_rest_stays(seed):
 def _summary(imbalance):
     mean = np.zeros(LEVELS)
     mean[5] = 1000.0  # far less than moving the cuts would cost
-    return Summary(None, 0.0, mean, mean, mean, imbalance * mean, imbalance * mean)
+    return Summary(None, mean, mean, mean, mean, mean, imbalance * mean, imbalance * mean)
 
 
 def test_cuts_move_when_the_imbalance_grows_and_not_while_it_is_steady():
@@ -88,7 +88,7 @@ def test_cuts_move_when_the_imbalance_grows_and_not_while_it_is_steady():
     balancer.divide(None, {}, afresh=True)
     due = []
     for imbalance in (1.3, 1.2, 1.3, 1.25, 1.5):
-        balancer.observe(_summary(imbalance))
+        balancer.observe(_summary(imbalance), 2 ** np.arange(LEVELS))
         due.append(balancer.due)
     assert due == [False] * 4 + [True]
 

@@ -19,6 +19,7 @@ from scipy.integrate import quad
 
 from nova_mpi.core.cosmology import Cosmology
 from nova_mpi.core.errors import NovaError
+from nova_mpi.gravity.mesh.limits import Pace
 
 NO_REFINEMENT = {"rule": "none"}
 
@@ -97,14 +98,16 @@ def test_linear_growth_from_the_cells_centres_converges_to_half_a_percent():
 
 
 @pytest.mark.parametrize(
-    ("refinement", "subcycle"),
+    ("refinement", "schedule"),
     [
-        (NO_REFINEMENT, True),
-        *(({"rule": "standard", "min_particles": 1}, s) for s in (True, False)),
+        (NO_REFINEMENT, [1]),
+        *(({"rule": "standard", "min_particles": 1}, [1, n]) for n in (1, 2, 3)),
     ],
-    ids=["one level", "sub-cycled", "shared step"],
+    ids=["one level", "shared step", "two steps", "three steps"],
 )
-def test_error_falls_as_the_square_of_the_step(refinement, subcycle):
+def test_error_falls_as_the_square_of_the_step(refinement, schedule, monkeypatch):
+    monkeypatch.setattr(Pace, "schedule", lambda pace, span: schedule if span else [1])
+
     def final_state(steps):
         time = {"max_expansion": np.log(4) / steps, "courant": 1.0, "free_fall": 1.0}
         leapfrog = start_wave(
@@ -112,7 +115,7 @@ def test_error_falls_as_the_square_of_the_step(refinement, subcycle):
             mesh={"base_level": 2, "max_level": 3},
             refinement=refinement,
             gravity={"tolerance": 1e-5},
-            time=time | {"subcycle": subcycle},
+            time=time,
         )  # fmt: skip
         assert len(evolve(leapfrog, 0.4)) == steps
         return phase_space(leapfrog)

@@ -12,7 +12,7 @@ from support import on_ranks
 import nova_mpi
 from nova_mpi.core.errors import NovaError
 from nova_mpi.core.particles import Particles
-from nova_mpi.gravity.mesh import balance
+from nova_mpi.gravity.mesh import balance, limits
 from nova_mpi.mesh.tree import Tree
 from nova_mpi.parameters.schema import Refinement
 
@@ -77,11 +77,17 @@ def vast_islands(comm):
     return halo_on_the_corner(comm, "standard")[0], 0.28
 
 
+def three_steps(comm):
+    """So small a run would gain nothing by them."""
+    limits._PRICE_OF_THREE = 0.3
+    return halo_on_the_corner(comm, "standard", time={"free_fall": 1.0})
+
+
 CASES = {rule: lambda comm, rule=rule: halo_on_the_corner(comm, rule) for rule in RULES} | {
     case.__name__: case
     for case in (
         *(unequal_masses, shared_step, fewer_particles_than_ranks, all_in_one_base_cell),
-        *(two_small_halos, vast_islands),
+        *(two_small_halos, vast_islands, three_steps),
     )
 }
 
@@ -131,7 +137,7 @@ def _snapshots(comm, directory):
 class Outcome(NamedTuple):
     """Of one case, on one rank."""
 
-    steps: list  # a, the deepest level and the number of cells
+    steps: list  # a, the deepest level, the number of cells and the schedule
     trees: list  # after each step
     particles: Particles
 
@@ -139,6 +145,7 @@ class Outcome(NamedTuple):
 def _run_everything(comm, directory):
     results = {"snapshots": _snapshots(comm, directory)}
     largest_hosted, sharing_cost = Tree.LARGEST_HOSTED, balance._SHARING_COST
+    price = limits._PRICE_OF_THREE
     for name, case in CASES.items():
         # Halos this small would go to one rank whole, and the cuts are to run through them.
         balance._SHARING_COST = sharing_cost if case is two_small_halos else 0
@@ -146,10 +153,10 @@ def _run_everything(comm, directory):
         steps, trees = [], []
         while leapfrog.box.a < a_end:
             report = leapfrog.advance(a_end)
-            steps.append((report.a, report.max_level, report.cells))
+            steps.append((report.a, report.max_level, report.cells, leapfrog.gravity.schedule))
             trees.append(tree_cells(leapfrog))
         results[name] = Outcome(steps, trees, leapfrog.particles)
-        Tree.LARGEST_HOSTED = largest_hosted
+        Tree.LARGEST_HOSTED, limits._PRICE_OF_THREE = largest_hosted, price
     return results
 
 
@@ -198,6 +205,7 @@ def test_the_cases_are_as_hard_as_they_are_meant_to_be(outcomes, ranks):
     for case in {*RULES, "unequal_masses", "shared_step"} - {"none"}:
         assert any(map(straddles, zip(*(rank.trees for rank in cases[case]), strict=True))), case
     assert cases["all_in_one_base_cell"][0].steps[-1][1] == 20
+    assert any(schedule[4:6] == [3, 3] for *_, schedule in cases["three_steps"][0].steps)
     last_trees = [rank.trees[-1] for rank in cases["two_small_halos"]]
     assert sum(7 in tree for tree in last_trees) == {2: 2, 3: 2, 5: 5}[ranks]
     empty = [rank.particles.size == 0 for rank in cases["fewer_particles_than_ranks"]]

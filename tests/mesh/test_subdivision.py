@@ -24,7 +24,7 @@ def test_a_level_holds_the_split_cells_and_their_neighbours_and_links_them(ragge
     rows = np.zeros(split.shape, int)
     rows[*octs.T] = np.arange(1, level.size)
     assert np.array_equal(rows > 0, ndimage.maximum_filter(split, 3, mode="wrap"))
-    assert np.array_equal(level.live[rows] > 0, split)
+    assert np.array_equal((rows > 0) & (rows < level.shell), split)
 
     tables, place, live = level.neighbours
     for step in np.indices((3, 3, 3)).reshape(3, -1).T - 1:

@@ -20,7 +20,9 @@ def test_calibration_finds_the_machine_that_gave_the_times():
     common = {"level_steps": [50], "planning_seconds": [0.0]}
     alone = {"ranks": 1, "work": [8e6], "imbalance_of_waits": 1} | dict.fromkeys(names, (0,))
     eight = {"ranks": 8, "work": [1e6], "imbalance_of_waits": 1.2} | dict.fromkeys(names, (900,))
-    machine, rows = Machine(3e-8, 2e-4, 7e-6, 1e-9), [common | alone, common | eight]
+    alone |= {"steps_by_level": [[1, 49]], "peers_by_level": [[0, 0]]}
+    eight |= {"steps_by_level": [[1, 49]], "peers_by_level": [[7, 20]]}
+    machine, rows = Machine(3e-8, 2e-4, 6e-4, 7e-6, 1e-9), [common | alone, common | eight]
     for row in rows:
         row["seconds"] = sum(terms(row, machine).values())
-    assert calibrate(rows, 2e-4, 1e-9) == pytest.approx(machine, rel=1e-6)
+    assert calibrate(rows, 2e-4, 7e-6, 1e-9) == pytest.approx(machine, rel=1e-6)

@@ -46,7 +46,8 @@ def force_field(
             y = _descent(potential, neighbours, row, 1) * (cells / 12)
             z = _descent(potential, neighbours, row, 2) * (cells / 12)
             store_interleaved(force, row, x, y, z)
-            some = some + where(level.live[row] & ~split[row], x * x + y * y + z * z, 0.0)
+            if row < level.shell:
+                some = some + where(split[row], 0.0, x * x + y * y + z * z)
         squares += total(some)
     store(potential, 0, splat(0.0))
     exchange(level.halo if with_shell else level.live_halo, tables((force, split)), SEND, COPY)

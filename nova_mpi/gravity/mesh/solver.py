@@ -159,6 +159,8 @@ class MeshSolver:
             imbalance, work = summary.imbalance, sum(tally.work)
             self._work_since_sort += work
             self._balancer.observe(summary, steps)
+        else:
+            self._store.forget_homes()  # an output follows
         deepest = int(np.flatnonzero(summary.octs)[-1])
         self._census = Census(deepest, 8 * int(summary.octs.sum()), imbalance, work)
         self.watch.charge("domain")
