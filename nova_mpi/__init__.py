@@ -6,7 +6,7 @@ The names in `__all__` are the public API. Everything else may change between re
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Loaded on first use, so that reading a snapshot starts neither MPI nor the compiler.
 _PUBLIC = {

@@ -74,29 +74,21 @@ class PencilFFT:
         self._along_x = real.cut(_edges(n, real.grid[0]), kz, whole_axis=0, length=n)
         self.mode_block = self._along_x[comm.rank]
 
-    def forward(self, field: np.ndarray) -> np.ndarray:
-        held = [field]  # so that the transform can free it
+    def forward(self, field: np.ndarray, along_x: bool = True) -> np.ndarray:
+        """Without `along_x` that axis stays in real space. Each rank has whole lines of it."""
+        modes = scipy.fft.rfft(field, axis=2)
         del field
-        return scipy.fft.fft(self.to_lines(held.pop()), axis=0, overwrite_x=True)
+        modes = redistribute(self.comm, modes, self._along_z, self._along_y)
+        modes = scipy.fft.fft(modes, axis=1, overwrite_x=True)
+        modes = redistribute(self.comm, modes, self._along_y, self._along_x)
+        return scipy.fft.fft(modes, axis=0, overwrite_x=True) if along_x else modes
 
-    def backward(self, modes: np.ndarray) -> np.ndarray:
-        held = [scipy.fft.ifft(modes, axis=0, overwrite_x=True)]
-        del modes
-        return self.from_lines(held.pop())
-
-    def to_lines(self, field: np.ndarray) -> np.ndarray:
-        """Transforms along z and y alone. The result is laid out as the modes, and spans x."""
-        lines = scipy.fft.rfft(field, axis=2)
-        del field
-        lines = redistribute(self.comm, lines, self._along_z, self._along_y)
-        lines = scipy.fft.fft(lines, axis=1, overwrite_x=True)
-        return redistribute(self.comm, lines, self._along_y, self._along_x)
-
-    def from_lines(self, lines: np.ndarray) -> np.ndarray:
-        lines = redistribute(self.comm, lines, self._along_x, self._along_y)
-        lines = scipy.fft.ifft(lines, axis=1, overwrite_x=True)
-        lines = redistribute(self.comm, lines, self._along_y, self._along_z)
-        return scipy.fft.irfft(lines, self.real.n, axis=2)
+    def backward(self, modes: np.ndarray, along_x: bool = True) -> np.ndarray:
+        modes = scipy.fft.ifft(modes, axis=0, overwrite_x=True) if along_x else modes
+        modes = redistribute(self.comm, modes, self._along_x, self._along_y)
+        modes = scipy.fft.ifft(modes, axis=1, overwrite_x=True)
+        modes = redistribute(self.comm, modes, self._along_y, self._along_z)
+        return scipy.fft.irfft(modes, self.real.n, axis=2)
 
 
 def mode_numbers(fft: FFT) -> tuple[np.ndarray, ...]:

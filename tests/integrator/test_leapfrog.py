@@ -221,6 +221,12 @@ def test_light_particles_keep_their_kepler_orbits_on_the_fine_levels(subcycle):
     assert np.median(error) < 0.02
 
 
+def test_a_level_too_large_to_address_stops_the_run(monkeypatch):
+    monkeypatch.setattr("nova_mpi.gravity.mesh.solver.MOST_OCTS", 60)
+    with pytest.raises(NovaError, match=r"holds 65 octs of level 3.*Use more ranks"):
+        start(make_particles(lattice(8)), mesh={"base_level": 3})
+
+
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
 @pytest.mark.parametrize("level", [4, 6])
 def test_a_velocity_that_is_not_finite_stops_the_run(bad, level):

@@ -12,7 +12,8 @@ from support import on_ranks
 import nova_mpi
 from nova_mpi.core.errors import NovaError
 from nova_mpi.core.particles import Particles
-from nova_mpi.gravity.mesh import balance, limits
+from nova_mpi.gravity.mesh import balance
+from nova_mpi.gravity.mesh.limits import Pace
 from nova_mpi.mesh.tree import Tree
 from nova_mpi.parameters.schema import Refinement
 
@@ -78,9 +79,9 @@ def vast_islands(comm):
 
 
 def three_steps(comm):
-    """So small a run would gain nothing by them."""
-    limits._PRICE_OF_THREE = 0.3
-    return halo_on_the_corner(comm, "standard", time={"free_fall": 1.0})
+    """By force, since so small a run would gain nothing by them."""
+    Pace.schedule = lambda pace, span: [1, 3, 3] if span else [1]
+    return halo_on_the_corner(comm, "standard")[0], 0.28
 
 
 CASES = {rule: lambda comm, rule=rule: halo_on_the_corner(comm, rule) for rule in RULES} | {
@@ -137,7 +138,7 @@ def _snapshots(comm, directory):
 class Outcome(NamedTuple):
     """Of one case, on one rank."""
 
-    steps: list  # a, the deepest level, the number of cells and the schedule
+    steps: list  # a, the deepest level, the number of cells and what sets the next step
     trees: list  # after each step
     particles: Particles
 
@@ -145,7 +146,7 @@ class Outcome(NamedTuple):
 def _run_everything(comm, directory):
     results = {"snapshots": _snapshots(comm, directory)}
     largest_hosted, sharing_cost = Tree.LARGEST_HOSTED, balance._SHARING_COST
-    price = limits._PRICE_OF_THREE
+    schedule = Pace.schedule
     for name, case in CASES.items():
         # Halos this small would go to one rank whole, and the cuts are to run through them.
         balance._SHARING_COST = sharing_cost if case is two_small_halos else 0
@@ -153,10 +154,11 @@ def _run_everything(comm, directory):
         steps, trees = [], []
         while leapfrog.box.a < a_end:
             report = leapfrog.advance(a_end)
-            steps.append((report.a, report.max_level, report.cells, leapfrog.gravity.schedule))
+            past = leapfrog.gravity.save().scalars
+            steps.append((report.a, report.max_level, report.cells, past))
             trees.append(tree_cells(leapfrog))
         results[name] = Outcome(steps, trees, leapfrog.particles)
-        Tree.LARGEST_HOSTED, limits._PRICE_OF_THREE = largest_hosted, price
+        Tree.LARGEST_HOSTED, Pace.schedule = largest_hosted, schedule
     return results
 
 
@@ -205,7 +207,7 @@ def test_the_cases_are_as_hard_as_they_are_meant_to_be(outcomes, ranks):
     for case in {*RULES, "unequal_masses", "shared_step"} - {"none"}:
         assert any(map(straddles, zip(*(rank.trees for rank in cases[case]), strict=True))), case
     assert cases["all_in_one_base_cell"][0].steps[-1][1] == 20
-    assert any(schedule[4:6] == [3, 3] for *_, schedule in cases["three_steps"][0].steps)
+    assert cases["three_steps"][0].steps[-1][1] == 6
     last_trees = [rank.trees[-1] for rank in cases["two_small_halos"]]
     assert sum(7 in tree for tree in last_trees) == {2: 2, 3: 2, 5: 5}[ranks]
     empty = [rank.particles.size == 0 for rank in cases["fewer_particles_than_ranks"]]

@@ -27,13 +27,13 @@ class PeriodicSolver:
         fft = self._fft
         if not isinstance(fft, PencilFFT):
             return fft.backward(_over(fft.forward(overdensity()), self._x + self._across))
-        # A recurrence along x costs a quarter of the two transforms that it replaces.
-        lines = np.ascontiguousarray(fft.to_lines(overdensity()))
+        # A recurrence along x costs less than the two transforms that it replaces.
+        lines = np.ascontiguousarray(fft.forward(overdensity(), along_x=False))
         is_mean = self._across == 0
         mean = np.fft.fft(lines[:, is_mean].astype(complex), axis=0)
         _solve_lines(lines.view(np.float32), self._decay, self._round_trip)
         lines[:, is_mean] = np.fft.ifft(_over(mean, self._x[:, 0]), axis=0)
-        return fft.from_lines(lines)
+        return fft.backward(lines, along_x=False)
 
 
 def _over(modes: np.ndarray, eigenvalues: np.ndarray) -> np.ndarray:

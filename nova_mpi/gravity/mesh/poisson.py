@@ -20,7 +20,8 @@ class PoissonSolver:
         self.tree, self.settings, self.total_mass = tree, settings, total_mass
         self.outcome: Outcome = 0, 0.0  # of the last multigrid solve, on this rank
         self._base = BaseSolver(tree.comm, fft, tree.levels[tree.base])
-        self._grids: dict[int, Grids | None] = {}  # of vast islands, until a level is rebuilt
+        # The levels that will be solved again as they are, with the grids of any vast islands.
+        self._unchanged: dict[int, Grids | None] = {}
         # By level: the potential at another time, and that time as a `lead`.
         self._previous: dict[int, tuple[np.ndarray, float]] = {}
 
@@ -44,9 +45,9 @@ class PoissonSolver:
         tree, density, settings = self.tree, self.density_of_unit(number), self.settings
         codes, last, detail, marks = tree.fields[number]
         self._previous.pop(number, None)
-        is_new = number not in self._grids  # and so the ghosts of `last` are not filled
+        is_new = number not in self._unchanged  # and so the ghosts of `last` are not filled
         if number == tree.base:
-            potential, self._grids[number] = self._base.solve(mass, density), None
+            potential, self._unchanged[number] = self._base.solve(mass, density), None
         else:
             level, shares, above = tree.levels[number], tree.shares[number], number - 1
             boundary = tree.fields[above].potential
@@ -64,7 +65,7 @@ class PoissonSolver:
                 settings.tolerance,
                 settings.max_cycles,
             )
-            grids = self._grids.pop(number, None)
+            grids = self._unchanged.pop(number, None)
             if is_new and together and tree.comm.any(len(shares.vast) > 0):
                 grids = build_grids(tree, number, shares.vast)
             if grids:
@@ -73,7 +74,7 @@ class PoissonSolver:
                 )
                 self.outcome = max(cycles, self.outcome[0]), max(residual, self.outcome[1])
             if again:
-                self._grids[number] = grids
+                self._unchanged[number] = grids
         self._previous[number] = last, -1.0
         tree.fields[number] = Fields(codes, potential, detail, marks)
         return potential, last if is_new else last[:0]

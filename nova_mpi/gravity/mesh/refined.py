@@ -49,11 +49,12 @@ _ROUNDING = 1e-6
 
 
 class Parent(NamedTuple):
-    """The level above. Its potential is extrapolated by `lead` times its change since `before`."""
+    """The level above. Its potential is extrapolated by `lead` times its change since `before`,
+    which then takes the result."""
 
     neighbours: Neighbours
     potential: np.ndarray
-    before: np.ndarray  # is overwritten
+    before: np.ndarray
     lead: float
 
 

@@ -111,6 +111,7 @@ class MeshSolver:
                 self._store.redistribute(*domain)
                 self._plant_tree(domain, fields)
         if self._afresh or self._work_since_sort > _WORK_BETWEEN_SORTS * self._store.size:
+            self.tree.drop_levels_below(self.base)  # they would be rebuilt, and a sort needs room
             self._sort()
         self._afresh = False
         self.watch.charge("domain")
