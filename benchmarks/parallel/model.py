@@ -37,15 +37,19 @@ class Machine(NamedTuple):
 
     unit: float  # of work
     level_step: float
-    shared_step: float  # on top of that
+    shared_step: float  # on top of that, if two ranks share it
     message: float
     byte: float
 
 
 def shared_steps(row: Row) -> float:
-    """Of all levels. Each holds up the ranks that take no part in it as well."""
+    """Of all levels. Each holds up the ranks that take no part in it as well.
+
+    A rank waits for the slowest of its peers, so a step counts once for each doubling of the ranks
+    that share it.
+    """
     steps, peers = (np.array(row[f"{name}_by_level"]) for name in ("steps", "peers"))
-    return float(np.minimum(steps, peers).max(axis=0).sum())
+    return float((steps * np.log2(1 + peers / np.maximum(steps, 1))).max(axis=0).sum())
 
 
 def terms(row: Row, machine: Machine) -> dict[str, float]:
@@ -90,6 +94,7 @@ def enlarged(row: Row, ranks: int, particles: int) -> Row:
     return row | {
         "ranks": ranks,
         "work": load * np.array(row["work"]),
+        "peers_by_level": growth * np.array(row["peers_by_level"]),
         "planning_seconds": np.array(row["planning_seconds"]) * ranks / row["ranks"],
         "messages": messages + 4 * (sqrt(ranks) - sqrt(row["ranks"])),  # the FFT's transposes
         # Ghosts grow as a surface, and the grids that all ranks hold as the islands' limit.
@@ -135,7 +140,7 @@ def main() -> None:
     network = 1e-6 * options.study_latency, 1e-9 / options.study_bandwidth
     machine = calibrate(rows, 1e-3 * options.level_step, *network)
     print(f"{1e9 * machine.unit:.0f} ns a unit of work")
-    print(f"{1e3 * machine.shared_step:.2f} ms more for a step that ranks share\n")
+    print(f"{1e3 * machine.shared_step:.2f} ms more for a step that two ranks share\n")
     for row in rows[2:]:
         predicted = sum(terms(row, machine).values())
         print(f"{row['ranks']} ranks: predicted {predicted:.3f} s, took {row['seconds']:.3f} s")

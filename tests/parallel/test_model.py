@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.parallel.model import Machine, calibrate, more_neighbours, terms
+from benchmarks.parallel.model import Machine, calibrate, more_neighbours, shared_steps, terms
 
 
 @pytest.mark.parametrize("meetings", [3, 30, 100])
@@ -26,3 +26,9 @@ def test_calibration_finds_the_machine_that_gave_the_times():
     for row in rows:
         row["seconds"] = sum(terms(row, machine).values())
     assert calibrate(rows, 2e-4, 7e-6, 1e-9) == pytest.approx(machine, rel=1e-6)
+
+
+def test_a_shared_step_counts_once_for_each_doubling_of_its_ranks():
+    # Two ranks of a job, and three levels: the last is one rank's alone.
+    row = {"steps_by_level": [[1, 2, 0], [1, 2, 4]], "peers_by_level": [[7, 2, 0], [3, 2, 0]]}
+    assert shared_steps(row) == 1 * 3 + 2 * 1
